@@ -41,6 +41,18 @@ class ChainMove(ABC, Generic[AnyModel]):
         """Better tuning after one `step`. It is used in warm-up only."""
         return tuning
 
+    def learn(self, model: AnyModel, draws: Position) -> PyTree:
+        """New tuning for every rung of every population, after a round of warm-up.
+
+        `draws` are `model.record` of all the cold chains in that round, as NumPy leaves
+        [populations, draws, ...]. It runs on the host, and only if a subclass defines it.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not learn from draws")
+
+    @property
+    def learns(self) -> bool:
+        return type(self).learn is not ChainMove.learn
+
 
 def adapt_log_scale(log_scale: Array, tally: Tally, target: float, sweep: Array) -> Array:
     """One Robbins-Monro step towards the acceptance rate `target`."""

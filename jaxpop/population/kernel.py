@@ -73,6 +73,12 @@ class PopulationKernel:
         labels = [label for move in moves_in(self.moves) for label in move.labels]
         return SweepInfo({label: empty_tally((size,)) for label in labels}, jnp.int32(0))
 
+    @property
+    def learners(self) -> dict[str, ChainMove]:
+        """The moves that learn from the draws of all populations, by the name of their tuning."""
+        moves = (move for move in moves_in(self.moves) if isinstance(move, ChainMove))
+        return {move.labels[0]: move for move in moves if move.learns}
+
     def _initial_tuning(self, position: Position) -> dict[str, PyTree]:
         tunings = {}
         owners: dict[str, object] = {}

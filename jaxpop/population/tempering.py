@@ -53,6 +53,10 @@ class TemperingKernel:
     def moves(self) -> Schedule:
         return self.within.moves
 
+    @property
+    def learners(self) -> dict[str, ChainMove]:
+        return self.within.learners
+
     def init(self, key: Array, rungs: Rung, spread: ArrayLike | None = None) -> TemperingState:
         level_key, start_key = noise.split(key)
         rungs = jax.tree.map(jnp.asarray, rungs)

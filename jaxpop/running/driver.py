@@ -34,7 +34,7 @@ with warnings.catch_warnings(action="ignore", category=TqdmWarning):
 _FIRST_CHECK = 1000
 _CHECK_GROWTH = 1.25
 # Of each population, in a round of warm-up.
-_ROUND_TRACE, _ROUND_DRAWS = 1024, 128
+_ROUND_TRACE, _JUDGED_DRAWS, _LEARNT_DRAWS = 1024, 128, 32
 
 
 class Judge(NamedTuple):
@@ -139,8 +139,10 @@ class Driver:
         judged = progress.until_agreed and progress.stage == "adapting"
         agreed = judged and progress.warmup + sweeps >= LEAST_WARMUP
         agreed = agreed and all(map(self.judge.warmed_up, self._runs()))
-        if progress.tuning:
-            agreed &= tuning.retune(progress, self._runs(), self.ladders)
+        if progress.tuning and tuning.worth_tuning_on(progress, sweeps):
+            runs = self._runs()
+            agreed &= tuning.retune(progress, runs, self.kernel, self.ladders)
+            self.populations.use_tunings([tuning.lessons(self.kernel, run) for run in runs])
             self.populations.use_ladders(progress.ladders)
             self.populations.use_kernel(tuning.kernel_at(progress, self.kernel))
         progress.end_round(sweeps, agreed)
@@ -208,7 +210,9 @@ class Driver:
     def _recorder(self, record: Record | None = None) -> Recorder:
         if self.progress.stage == "sampling":
             return Recorder(*self._to_keep, record)
-        return Recorder(_ROUND_TRACE, _ROUND_DRAWS if self.progress.until_agreed else 1, record)
+        if self.progress.until_agreed:
+            return Recorder(_ROUND_TRACE, _JUDGED_DRAWS, record)
+        return Recorder(_ROUND_TRACE, _LEARNT_DRAWS if self.kernel.learners else 1, record)
 
     def _runs(self) -> list[Run]:
         each, device = self.settings.populations, self.placement.description

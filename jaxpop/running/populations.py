@@ -103,6 +103,17 @@ class Populations:
         """One that differs in the values of its leaves alone."""
         self._kernel = self.placement.replicate(kernel)
 
+    def use_tunings(self, by_ladder: Sequence[dict[str, PyTree]]) -> None:
+        """Give every rung of a ladder's populations that ladder's tuning of some moves."""
+
+        def for_all(old: Array, *by_ladder: np.ndarray) -> np.ndarray:
+            each = np.repeat(np.array(by_ladder, old.dtype), self._each, axis=0)
+            return np.broadcast_to(each[:, None], (len(each), *old.shape[1:]))
+
+        old = {name: self._state.tuning[name] for name in by_ladder[0]}
+        new = self.placement.scatter(jax.tree.map(for_all, old, *by_ladder))
+        self._state = self._state._replace(tuning={**self._state.tuning, **new})
+
     def end_warmup(self) -> None:
         adapting = self.placement.scatter(np.zeros(self.placement.count, bool))
         self._state = self._state._replace(adapting=adapting)

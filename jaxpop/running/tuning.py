@@ -1,9 +1,10 @@
-"""What changes between two rounds of warm-up: the ladders, or a pseudo-prior."""
+"""What changes between two rounds of warm-up: the ladders, a pseudo-prior, what moves learn."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from jaxpop.core.state import PyTree
 from jaxpop.population.ladder import Ladder
 from jaxpop.population.tempering import TemperingKernel
 from jaxpop.running.chunk import Kernel
@@ -21,10 +22,20 @@ _PATIENCE = 2400
 
 
 def first_progress(kernel: Kernel, ladders: list[Ladder], settings: Settings) -> Progress:
+    weights, tunes = None, any(ladder.tune for ladder in ladders)
     if isinstance(kernel, TemperingKernel):
-        weights = np.asarray(kernel.log_pseudo_prior).tolist()
-        return Progress.at_start(ladders, weights, kernel.adapts, settings)
-    return Progress.at_start(ladders, None, any(ladder.tune for ladder in ladders), settings)
+        weights, tunes = np.asarray(kernel.log_pseudo_prior).tolist(), kernel.adapts
+    return Progress.at_start(ladders, weights, tunes or bool(kernel.learners), settings)
+
+
+def worth_tuning_on(progress: Progress, sweeps: int) -> bool:
+    """False if the clock cut a round so short that the one before it knew more."""
+    return 2 * sweeps >= progress.warmup
+
+
+def lessons(kernel: Kernel, run: Run) -> dict[str, PyTree]:
+    """By name, the tuning of each move that learns from a round's draws."""
+    return {name: move.learn(kernel.model, run.draws) for name, move in kernel.learners.items()}
 
 
 def kernel_at(progress: Progress, kernel: Kernel) -> Kernel:
@@ -35,17 +46,15 @@ def kernel_at(progress: Progress, kernel: Kernel) -> Kernel:
     return replace(kernel, log_pseudo_prior=weights)
 
 
-def retune(progress: Progress, runs: list[Run], asked_for: list[Ladder]) -> bool:
+def retune(progress: Progress, runs: list[Run], kernel: Kernel, asked_for: list[Ladder]) -> bool:
     """Update `progress` from a round's `runs`. True if more rounds would gain little."""
     sweeps = runs[0].sweeps
-    if 2 * sweeps < progress.warmup:
-        return True  # The clock cut this round short, so the last one knew more.
     # The start of a round still shows the round before.
     settled = np.s_[:, len(runs[0].trace_sweeps) // 5 :]
     even = True
     for index, (run, ladder) in enumerate(zip(runs, list(progress.ladders), strict=True)):
         totals = run.log_likelihood[settled]
-        if run.levels is not None:
+        if run.levels is not None and isinstance(kernel, TemperingKernel) and kernel.adapts:
             values, levels = np.array(ladder.inverse_temperatures), run.levels.trace[settled]
             progress.log_pseudo_prior = flattened(values, levels, totals).tolist()
             visits = np.bincount(levels.ravel(), minlength=len(values))

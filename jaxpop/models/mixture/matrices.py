@@ -67,10 +67,11 @@ def cholesky(matrix: Array) -> Array:
 
 
 @jax.jit
-def inverse(lower: Array) -> Array:
+def solve(lower: Array, right: Array) -> Array:
+    """lower⁻¹ right."""
     size = lower.shape[-1]
     if size == 1:
-        return 1 / lower
+        return right / lower
     index = jnp.arange(size)[:, None]
 
     def substitute(j: Array, work: Array) -> Array:
@@ -78,8 +79,11 @@ def inverse(lower: Array) -> Array:
         row = lax.dynamic_index_in_dim(work, j, -2) / lax.dynamic_index_in_dim(column, j, -2)
         return jnp.where(index == j, row, work - column * row)
 
-    identity = jnp.broadcast_to(jnp.eye(size, dtype=lower.dtype), lower.shape)
-    return lax.fori_loop(0, size, substitute, identity, unroll=size == 2)
+    return lax.fori_loop(0, size, substitute, right, unroll=size == 2)
+
+
+def inverse(lower: Array) -> Array:
+    return solve(lower, jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape))
 
 
 def reflect(lower: Array) -> Array:
