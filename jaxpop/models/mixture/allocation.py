@@ -1,6 +1,7 @@
 """Drawing which component each row belongs to, and summing the rows of each."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,9 +11,10 @@ from jax import Array, lax
 
 from jaxpop.core import noise
 from jaxpop.core.batching import batch_max, redo_if
-from jaxpop.core.state import Chain, take
+from jaxpop.core.state import Block, Chain, take
 from jaxpop.models.mixture import densities, matrices
 from jaxpop.models.mixture.densities import LinearScale, Observations
+from jaxpop.models.mixture.row_sums import Batch, sum_over_rows
 
 _MOST_SUMMED_EXPONENTIALS = 16
 _TOLERATED_ERROR = 0.01
@@ -38,9 +40,16 @@ class Statistics(NamedTuple):
 
 def draw_statistics(key: Array, data: Observations, chain: Chain) -> Statistics:
     """Draw allocations and latent precisions from their conditional at ζ = 1."""
-    allocation_key, precision_key = noise.split(key)
     block = chain.position.blocks["k"]
-    owners, distances = _allocate(allocation_key, data, chain)
+    log_totals = chain.log_likelihood - densities.log_normaliser(data, block)
+    return sum_over_rows(data, log_totals, partial(_draw_for_batch, key, block))
+
+
+def _draw_for_batch(key: Array, block: Block, batch: Batch) -> Statistics:
+    allocation_key, precision_key = noise.split(noise.fold_in(key, batch.number))
+    data = batch.data
+    owners, distances = _allocate(allocation_key, data, block, batch.values)
+    owners = jnp.where(batch.counted, owners, block.k_max)
     precisions = jnp.ones(data.rows)
     if data.df < math.inf:
         precisions = 2 * _gamma(precision_key, data) / (data.df + distances)
@@ -68,16 +77,17 @@ def draw_statistics(key: Array, data: Observations, chain: Chain) -> Statistics:
     # Raw moments are three times as quick, but cancel for a narrow component far from the origin.
     # Their rounding error, in posterior standard deviations, is about this times epsilon.
     whiteners = block.components["whitener"]
-    amplification = rows * jnp.sum((whiteners * means[:, None, :]) ** 2, axis=(1, 2))
+    amplification = rows * matrices.total((whiteners * means[:, None, :]) ** 2)
     cancels = amplification.max() * jnp.finfo(means.dtype).eps > _TOLERATED_ERROR
     return redo_if(cancels, about_own_means, summed(data.products_by_row).moved(means))
 
 
-def _allocate(key: Array, data: Observations, chain: Chain) -> tuple[Array, Array]:
+def _allocate(
+    key: Array, data: Observations, block: Block, log_totals: Array
+) -> tuple[Array, Array]:
     """[n] each: a row's component by inverse CDF, and its squared distance from it."""
-    block = chain.position.blocks["k"]
     # Over each row's own mixture density, a component's density is its share of that row.
-    scale = LinearScale(data, chain.log_likelihood - densities.log_normaliser(data, block))
+    scale = LinearScale(data, log_totals)
     log_peaks = jnp.where(block.mask, densities.log_peaks(block.components), -jnp.inf)
 
     def visit(slot: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -24,10 +24,11 @@ from jaxpop.models.mixture.catalogue import (
 from jaxpop.models.mixture.cataloguing import catalogue_from
 from jaxpop.models.mixture.model import Mixture
 from jaxpop.models.mixture.passage import Movers, Setting
+from jaxpop.models.mixture.row_sums import relative_background
 from jaxpop.moves.move import ChainMove
 
 _DEATH_SHARPNESS = 4
-_NEIGHBOUR_SHARPNESS = 1
+_NEIGHBOUR_SHARPNESS = 0.6
 
 
 class _Scores(NamedTuple):
@@ -44,7 +45,7 @@ class AnnealedBirthDeath(ChainMove[Mixture]):
     """
 
     steps: int = 30
-    neighbours: int = 5
+    neighbours: int = 6
     labels = ("annealed birth", "annealed death")
 
     def initial_tuning(self, model: Mixture, position: Position) -> Catalogue:
@@ -103,15 +104,17 @@ class AnnealedBirthDeath(ChainMove[Mixture]):
         )
         staying = others & ~moving
         precisions = matrices.gram(larger.components["whitener"])
+        precision = jnp.where(staying[:, None, None], precisions, 0).sum(axis=0)
+        log_background = densities.log_total_density(model.data, larger, staying)
         setting = Setting(
             model=model,
             inverse_temperature=rung.inverse_temperature,
             anchor=anchor,
             real=real,
             log_rate=log_rate,
-            log_background=densities.log_total_density(model.data, larger, staying) + log_rate,
+            background=relative_background(log_background + log_rate, anchor.log_peak),
             staying=staying.sum(),
-            staying_precision=jnp.where(staying[:, None, None], precisions, 0).sum(axis=0),
+            psi_rate=matrices.packed(jnp.pad(model.prior.psi_rate + 2 * precision, (1, 0))),
         )
         normals = noise.normal(next(keys), start.frames.shape)
         momentum = Movers(normals, normals[:-1, 0, 0])

@@ -15,6 +15,7 @@ from jaxpop.models.mixture.prior import MixturePrior, Units, resolve, standard_u
 
 FAMILIES = ("t", "normal")
 MOST_COMPONENTS = 500
+_VECTOR_LENGTH = 16
 # Of a column's variance, the share that the other columns must leave unexplained.
 _LEAST_UNEXPLAINED = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-9}
 
@@ -51,10 +52,11 @@ def build_mixture(
     padded = np.vstack([np.ones(len(values)), standard.T]).astype(dtype)
     first, second = np.tril_indices(len(padded))
     products = padded[first] * padded[second]
+    spare = -len(products) % _VECTOR_LENGTH if len(products) > _VECTOR_LENGTH // 2 + 2 else 0
     data = Observations(
         columns=standard.T,
         products=products,
-        products_by_row=products.T,
+        products_by_row=np.pad(products.T, ((0, 0), (0, spare))),
         log_jacobian=-np.log(units.scale).sum(),
         df=float(df) if family == "t" else math.inf,
         dense=jax.default_backend() != "cpu",

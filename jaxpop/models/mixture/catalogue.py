@@ -51,6 +51,10 @@ class Anchor(NamedTuple):
         return self.rows / 2
 
     @property
+    def log_peak(self) -> Array:
+        return jnp.log(self.count) + matrices.log_determinant(self.entry.frame)
+
+    @property
     def moments(self) -> Array:
         return self.rows * matrices.gram(self.entry.inverse_frame.T)
 
@@ -86,5 +90,5 @@ def compare(entry: Catalogue, others: Array) -> tuple[Array, Array]:
     """
     relative = matrices.product(others, entry.inverse_frame)
     dimension = len(entry.frame) - 1
-    distances = jnp.sum(np.arange(dimension + 1)[:, None].clip(0, 1) * relative**2, axis=(-2, -1))
+    distances = matrices.total(relative[..., 1:, :] ** 2)
     return distances, (distances - dimension) / 2 - matrices.log_determinant(relative)

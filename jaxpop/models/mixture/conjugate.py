@@ -50,7 +50,7 @@ def finite_slots(means: Array, whiteners: Array) -> Array:
 
 
 def _complete_log_likelihoods(whiteners: Array, statistics: Statistics) -> Array:
-    squares = jnp.sum(matrices.gram(whiteners) * statistics.scatter, axis=(-2, -1))
+    squares = matrices.total(matrices.gram(whiteners) * statistics.scatter)
     return statistics.rows * matrices.log_determinant(whiteners) - squares / 2
 
 

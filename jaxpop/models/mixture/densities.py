@@ -29,7 +29,7 @@ class Observations:
     columns: Array  # [d, n]: rows last, so that loops over them vectorise
     # The lower triangle of (1, x)(1, x)ᵀ, both ways round: XLA would transpose it at every use.
     products: Array  # [(d + 1)(d + 2) / 2, n]
-    products_by_row: Array
+    products_by_row: Array  # with zeros up to whole vectors, which halves a product's time
     log_jacobian: Array  # of one row, from standard units to those that results are given in
     df: float = field(metadata={"static": True})  # inf for normal components
     # All k_max slots at once, which should suit a GPU, in place of a loop over the live ones.
@@ -47,6 +47,9 @@ class Observations:
     def power(self) -> float:
         """A t density falls as (1 + distance / df)^-power."""
         return (self.df + self.dimension) / 2
+
+    def falloff(self, distances: Array) -> Array:
+        return 1 / (1 + distances * (1 / self.df))
 
     @property
     def has_simple_power(self) -> bool:
@@ -117,7 +120,7 @@ class LinearScale(NamedTuple):
             return jnp.exp(log_peak + log_kernel(data, distances) - self.reference)
         # Scaled before the power is taken, so that no factor overflows on its own.
         height = jnp.exp(log_peak / data.power) * jnp.exp(-self.reference / data.power)
-        root = height / (1 + distances * (1 / data.df))
+        root = height * data.falloff(distances)
         whole = root ** int(data.power)
         return whole if data.power == int(data.power) else whole * jnp.sqrt(root)
 

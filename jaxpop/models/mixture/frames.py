@@ -27,11 +27,6 @@ def mean_and_whitener(frame: Array) -> tuple[Array, Array]:
     return matrices.inverse(frame)[..., 1:, 0], frame[..., 1:, 1:]
 
 
-def quadratic_form(frame: Array) -> Array:
-    """Its product with `Observations.products` is 1 + each row's squared distance."""
-    return matrices.packed(matrices.gram(frame) * (2 - np.eye(frame.shape[-1])))
-
-
 def moved(frame: Array, step: Array) -> Array:
     """By Cayley's form of exp(step), for which -step leads back exactly."""
     return 2 * matrices.solve(np.eye(frame.shape[-1]) - step / 2, frame) - frame

@@ -10,15 +10,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jaxpop.core import noise
 from jaxpop.core.state import Sites
-from jaxpop.models.mixture import matrices, wishart
-from jaxpop.models.mixture.densities import LinearScale
+from jaxpop.models.mixture import frames, matrices, wishart
 from jaxpop.models.mixture.model import Mixture
+from jaxpop.models.mixture.row_sums import expectations, relative_background
 
 _MOMENTUM = 0.8
 # Holds a fit that has lost all its rows where it is.
@@ -83,12 +82,12 @@ class Proposal(NamedTuple):
 def fit_proposal(around: Surroundings, launch: Launch, total_weight: Array, steps: int) -> Proposal:
     """`total_weight` is that of the whole mixture, and sets the scale of the new weights."""
     data, prior, heat = around.model.data, around.model.prior, around.inverse_temperature
-    fit, shares = _fit(around, launch, total_weight, steps)
+    fit, (shares, squared_shares) = _fit(around, launch, total_weight, steps)
 
     # Rows that are shared with other components, and the t's unknown scales, carry less
     # information than complete data would, so the posterior is wider than the conjugate one.
-    rows = heat * shares.sum(axis=1)
-    purity = (heat * (shares**2).sum(axis=1) + _ANCHOR) / (rows + _ANCHOR)
+    rows = heat * shares
+    purity = (heat * squared_shares + _ANCHOR) / (rows + _ANCHOR)
     informative = rows * purity * jnp.sqrt(purity)
     if data.df < math.inf:
         informative *= data.power / (data.power + 1)
@@ -111,26 +110,21 @@ def fit_proposal(around: Surroundings, launch: Launch, total_weight: Array, step
 
 def _fit(
     around: Surroundings, launch: Launch, total_weight: Array, steps: int
-) -> tuple[Launch, Array]:
-    """The fit, and each component's share [m, n] of each row."""
+) -> tuple[Launch, tuple[Array, Array]]:
+    """The fit, and the sums of each component's shares of the rows and of their squares."""
     data, prior, heat = around.model.data, around.model.prior, around.inverse_temperature
     reference = jnp.max(jnp.log(launch.weight) - matrices.log_determinant(launch.factor))
-    scale = LinearScale(data, reference)
-    background = jnp.exp(jnp.clip(around.log_background - reference, -80, 80))
+    background = relative_background(around.log_background, reference)
     psi_rate = 2 * matrices.gram(around.psi_root.T)
-    twice_off_diagonal = 2 - np.eye(data.dimension + 1)
 
-    def em_step(at: Launch) -> tuple[Launch, Array]:
-        whiteners = matrices.inverse(at.factor)
-        affine = jnp.concatenate([-matrices.apply(whiteners, at.mean)[..., None], whiteners], -1)
-        form = matrices.packed(matrices.gram(affine) * twice_off_diagonal)
-        distances = jnp.maximum(matrices.product(form, data.products), 0)
-        log_peaks = jnp.log(at.weight) - matrices.log_determinant(jnp.abs(at.factor))
-        kernels = scale.density(log_peaks[:, None], distances)
-        shares = kernels / (background + matrices.add_up(list(kernels)))
-        pulls = shares if data.df == math.inf else shares * 2 * data.power / (data.df + distances)
-        sums = matrices.product(pulls, data.products_by_row)
-        sums = heat * matrices.unpacked(sums, data.dimension + 1)
+    def shares_of(kernels: Array, background: Array) -> Array:
+        return kernels * (1 / (background + matrices.add_up(list(kernels))))
+
+    def em_step(at: Launch) -> tuple[Launch, tuple[Array, Array]]:
+        grams = matrices.packed(matrices.gram(frames.frame_of(at.mean, matrices.inverse(at.factor))))
+        log_peaks = jnp.log(at.weight) - matrices.log_determinant(jnp.abs(at.factor)) - reference
+        found = expectations(data, grams, log_peaks, background, shares_of)
+        sums = heat * matrices.unpacked(found.moments, data.dimension + 1)
         # For t, this mass in place of the rows has nearly the same fixed point, and is quicker.
         mass, totals = sums[:, 0, 0], sums[:, 1:, 0]
         mean = (totals + _ANCHOR * at.mean) / (mass[:, None] + _ANCHOR)
@@ -138,7 +132,7 @@ def _fit(
         scatter -= matrices.outer(mean, totals - mass[:, None] * mean)
         covariance = (psi_rate + scatter) / (prior.wishart_df + mass)[:, None, None]
         weight = total_weight * (prior.concentration + mass) / (heat * data.rows + total_weight)
-        return Launch(weight, mean, matrices.cholesky(covariance)), shares
+        return Launch(weight, mean, matrices.cholesky(covariance)), found[:2]
 
     def with_momentum(index: Array, carry: tuple) -> tuple:
         at, last, _ = carry
@@ -147,5 +141,5 @@ def _fit(
         ahead = jax.tree.map(lambda new, old: new + momentum * (new - old), fit, last)
         return ahead._replace(weight=jnp.maximum(ahead.weight, fit.weight / 2)), fit, shares
 
-    no_shares = jnp.zeros((len(launch.weight), data.rows))
+    no_shares = (jnp.zeros(len(launch.weight)),) * 2
     return lax.fori_loop(0, steps, with_momentum, (launch, launch, no_shares))[1:]

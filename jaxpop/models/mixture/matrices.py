@@ -36,7 +36,16 @@ def gram(root: Array) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
-    return jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), matrix, 0).sum(axis=-1)
+    size = matrix.shape[-1]
+    flat = matrix.reshape(*matrix.shape[:-2], size * size)
+    return lax.slice_in_dim(flat, 0, size * size, size + 1, axis=-1)
+
+
+def total(matrix: Array) -> Array:
+    """The sum of the entries. XLA's CPU code is slow to reduce over such short axes."""
+    if matrix.shape[-1] > _MOST_UNROLLED:
+        return matrix.sum(axis=(-2, -1))
+    return add_up(list(jnp.unstack(add_up(list(jnp.unstack(matrix, axis=-2))), axis=-1)))
 
 
 def log_determinant(triangular: Array) -> Array:
@@ -53,17 +62,15 @@ def cholesky(matrix: Array) -> Array:
     size = matrix.shape[-1]
     if size == 1:
         return jnp.sqrt(matrix)
-    index = jnp.arange(size)
 
+    # The square roots wait until the end: in the loop, XLA would take one for every entry.
     def eliminate(j: Array, work: Array) -> Array:
-        column = lax.dynamic_index_in_dim(work, j, -1, keepdims=False)
-        column = jnp.where(
-            index >= j, column * lax.rsqrt(lax.dynamic_index_in_dim(column, j, -1)), 0
-        )
-        rest = jnp.where(index > j, work - outer(column, column), work)
-        return jnp.where(index == j, column[..., None], rest)
+        row = lax.dynamic_index_in_dim(work, j, -2)
+        factors = jnp.where(np.arange(size) > j, row, 0) / lax.dynamic_index_in_dim(row, j, -1)
+        return work - lax.dynamic_index_in_dim(work, j, -1) * factors
 
-    return lax.fori_loop(0, size, eliminate, matrix, unroll=size == 2)
+    scaled = lax.fori_loop(0, size - 1, eliminate, matrix, unroll=size == 2)
+    return jnp.tril(scaled * lax.rsqrt(diagonal(scaled))[..., None, :])
 
 
 @jax.jit

@@ -6,7 +6,6 @@ their new places with little energy lost. Every step keeps volume and can be run
 so the forces need only be roughly right: they use raw moments, and leave out the means' prior.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,8 +14,8 @@ from jax import Array, lax
 
 from jaxpop.models.mixture import frames, matrices
 from jaxpop.models.mixture.catalogue import Anchor
-from jaxpop.models.mixture.densities import LinearScale
 from jaxpop.models.mixture.model import Mixture
+from jaxpop.models.mixture.row_sums import Expectations, expectations
 
 # In posterior standard deviations. Steps grow and shrink slowly at the ends, which undoes most of
 # the leapfrog's error in energy.
@@ -38,9 +37,9 @@ class Setting(NamedTuple):
     anchor: Anchor
     real: Array  # [m]: false where there were too few neighbours
     log_rate: Array  # from weights to counts
-    log_background: Array  # [n]: the kernels of the components that stay, times their counts
+    background: Array  # [n]: the density of the components that stay, over the anchor's peak
     staying: Array  # how many those are
-    staying_precision: Array  # [d, d]: the sum of theirs
+    psi_rate: Array  # of Ψ's conditional given those alone; frame-sized and packed
 
 
 def log_volume(movers: Movers) -> Array:
@@ -112,60 +111,52 @@ def _psi_df(setting: Setting, presence: Array) -> Array:
 
 def _forces(setting: Setting, at: Movers, presence: Array) -> Movers:
     prior, anchor = setting.model.prior, setting.anchor
-    components = at.frames[:-1]
-    anchored = (1 - presence) * (np.arange(len(components)) == 0)
-    present = setting.real - anchored
-    grams = matrices.gram(at.frames)
-    rows, moments = _expected_rows(setting, components, at.log_counts, presence)
-
-    def padded(matrix: Array) -> Array:
-        return jnp.pad(matrix[::-1, ::-1], ((1, 0), (1, 0)))
-
-    moments += anchored[:, None, None] * anchor.moments
-    moments += present[:, None, None] * padded(2 * grams[-1, 1:, 1:])
-    precision = setting.staying_precision + matrices.add_up(
-        list(present[:, None, None] * grams[:-1, 1:, 1:])
+    lanes, size = np.arange(len(at.frames)), at.frames.shape[-1]
+    anchored, is_psi = (1 - presence) * (lanes == 0), lanes == lanes[-1]
+    present = jnp.append(setting.real, False) - anchored
+    # Symmetric matrices stay packed until the end, which XLA's CPU code runs twice as fast.
+    grams = matrices.packed(matrices.gram(at.frames))
+    found = _expectations(setting, at, grams[:-1], presence)
+    rows = setting.inverse_temperature * jnp.append(found.rows, 0)
+    precision = setting.psi_rate + 2 * matrices.add_up(list(present[:, None] * grams))
+    moments = (
+        setting.inverse_temperature * jnp.pad(found.moments, ((0, 1), (0, 0)))
+        + anchored[:, None] * matrices.packed(anchor.moments)
+        + present[:, None] * _reflected(2 * grams[-1], size)
+        + is_psi[:, None] * _reflected(precision, size)
     )
-    on_frames = frames.gradient(
-        at.frames,
-        jnp.append(
-            rows + present * prior.wishart_df + anchored * (anchor.rows + 1),
-            _psi_df(setting, presence),
-        ),
-        jnp.concatenate([moments, padded(prior.psi_rate + 2 * precision)[None]]),
-    )
+    dfs = rows + present * prior.wishart_df + anchored * (anchor.rows + 1)
+    dfs += is_psi * _psi_df(setting, presence)
 
     counts = jnp.exp(at.log_counts)
     on_counts = (
-        rows
-        + present * (prior.concentration - counts * (1 + jnp.exp(-setting.log_rate)))
-        + anchored * anchor.count_shape * (1 - counts / anchor.count)
+        rows[:-1]
+        + present[:-1] * (prior.concentration - counts * (1 + jnp.exp(-setting.log_rate)))
+        + anchored[:-1] * anchor.count_shape * (1 - counts / anchor.count)
         - (counts - 1) / (counts + 1) / 2
     )
-    return Movers(on_frames, on_counts / _stiffness(at.log_counts))
+    return Movers(
+        frames.gradient(at.frames, dfs, matrices.unpacked(moments, size)),
+        on_counts / _stiffness(at.log_counts),
+    )
 
 
-def _expected_rows(
-    setting: Setting, components: Array, log_counts: Array, presence: Array
-) -> tuple[Array, Array]:
-    """Each component's rows [m], and their sum of u (1, x)(1, x)ᵀ, both times ζ."""
-    data, anchor = setting.model.data, setting.anchor
-    reference = jnp.log(anchor.count) + matrices.log_determinant(anchor.entry.frame)
-    background = jnp.exp(jnp.clip(setting.log_background - reference, -80, 80))
-    log_peaks = jnp.where(setting.real, log_counts + matrices.log_determinant(components), -jnp.inf)
-    forms = frames.quadratic_form(components)
+def _reflected(triangle: Array, size: int) -> Array:
+    """A packed frame-sized matrix, with the order of x reversed and nothing left for the 1."""
+    places = matrices.unpacked(np.arange(len(triangle)), size)
+    order = np.append(0, np.arange(size - 1, 0, -1))
+    inner = np.tril_indices(size)[1] > 0
+    return inner * triangle[matrices.packed(places[np.ix_(order, order)])]
 
-    distances = jnp.maximum(matrices.product(forms, data.products) - 1, 0)
-    kernels = LinearScale(data, reference).density(log_peaks[:, None], distances)
-    without = background + matrices.add_up(list(kernels[1:]))
-    is_neighbour = (np.arange(len(components)) > 0)[:, None]
-    pulls = kernels * (presence / (without + kernels[0]) + is_neighbour * ((1 - presence) / without))
-    if data.df < math.inf:
-        pulls *= 2 * data.power / (data.df + distances)
-    sums = setting.inverse_temperature * matrices.product(pulls, data.products_by_row)
 
-    rows = sums[:, 0]
-    if data.df < math.inf:
-        # A row's share is its pull times (df + distance) / (df + d).
-        rows = ((data.df - 1) * rows + jnp.sum(forms * sums, axis=1)) / (2 * data.power)
-    return rows, matrices.unpacked(sums, data.dimension + 1)
+def _expectations(setting: Setting, at: Movers, grams: Array, presence: Array) -> Expectations:
+    is_neighbour = (np.arange(len(grams)) > 0)[:, None]
+
+    def shares_of(kernels: Array, background: Array) -> Array:
+        over_others = 1 / (background + matrices.add_up(list(kernels[1:])))
+        over_all = over_others / (1 + kernels[0] * over_others)
+        return kernels * (presence * over_all + is_neighbour * (1 - presence) * over_others)
+
+    log_peaks = at.log_counts + matrices.log_determinant(at.frames[:-1]) - setting.anchor.log_peak
+    log_peaks = jnp.where(setting.real, log_peaks, -jnp.inf)
+    return expectations(setting.model.data, grams, log_peaks, setting.background, shares_of)

@@ -50,6 +50,6 @@ def log_density(root: Array, df: ArrayLike, rate_root: Array) -> Array:
     log_chis = jnp.log(matrices.diagonal(root)) + log_rates
     by_row = (2 * shapes - 1) * log_chis - (shapes - 1) * math.log(2) - gammaln(shapes)
     jacobian = np.arange(dimension, 0, -1) * log_rates
-    squares = jnp.sum(matrices.product(root, rate_root) ** 2, axis=(-2, -1))
+    squares = matrices.total(matrices.product(root, rate_root) ** 2)
     normals = dimension * (dimension - 1) / 2
     return (by_row + jacobian).sum(axis=-1) - squares / 2 - normals * math.log(2 * math.pi) / 2
