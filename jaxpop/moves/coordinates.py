@@ -47,6 +47,6 @@ def tempered_gradient(
         log_prior, terms = model.log_prior(moved), model.log_likelihood(moved)
         return log_prior + temper(inverse_temperature, terms.sum()), (log_prior, terms)
 
-    gradient, densities = jax.grad(log_density, has_aux=True)(numbers_of(position))
+    gradient, (log_prior, terms) = jax.grad(log_density, has_aux=True)(numbers_of(position))
     gradient = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), gradient)
-    return live_only(position, gradient), *densities
+    return live_only(position, gradient), log_prior, terms

@@ -45,7 +45,7 @@ class ChainMove(ABC, Generic[AnyModel]):
         """New tuning for every rung of every population, after a round of warm-up.
 
         `draws` are `model.record` of all the cold chains in that round, as NumPy leaves
-        [populations, draws, ...]. It runs on the host, and only if a subclass defines it.
+        [draws, ...]. It runs on the host, and only if a subclass defines it.
         """
         raise NotImplementedError(f"{type(self).__name__} does not learn from draws")
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 
 from jaxpop.core.state import PyTree
@@ -19,6 +20,8 @@ _EVEN_LENGTHS = 0.18
 _EVEN_SHARES = 2.0
 # After this many sweeps, a warm-up of no set length stops waiting for an even ladder.
 _PATIENCE = 2400
+# Shorter rounds show little but the starts.
+_SHORTEST_LESSON = 30
 
 
 def first_progress(kernel: Kernel, ladders: list[Ladder], settings: Settings) -> Progress:
@@ -35,7 +38,13 @@ def worth_tuning_on(progress: Progress, sweeps: int) -> bool:
 
 def lessons(kernel: Kernel, run: Run) -> dict[str, PyTree]:
     """By name, the tuning of each move that learns from a round's draws."""
-    return {name: move.learn(kernel.model, run.draws) for name, move in kernel.learners.items()}
+    if not kernel.learners or run.sweeps < _SHORTEST_LESSON:
+        return {}
+    # Of a simulated-tempering chain's draws, those on the coldest rung that any reached.
+    levels = np.zeros((len(run.round_trips), len(run.draw_sweeps)))
+    levels = levels if run.levels is None else run.levels.draws
+    draws = jax.tree.map(lambda leaf: leaf[levels == levels.min()], run.draws)
+    return {name: move.learn(kernel.model, draws) for name, move in kernel.learners.items()}
 
 
 def kernel_at(progress: Progress, kernel: Kernel) -> Kernel:

@@ -7,7 +7,7 @@ import lzma
 import os
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, cast
 
 import numpy as np
 
@@ -34,7 +34,7 @@ def read_body(source: Any, options: ReaderOptions, transpose: bool, notes: list[
     if isinstance(source, str | os.PathLike):
         data = _read_path(source)
     elif isinstance(source, io.IOBase):
-        data = source.read(limits.MAX_FILE_BYTES + 1)
+        data = cast(IO[Any], source).read(limits.MAX_FILE_BYTES + 1)
     else:
         return body_of_object(source)
     if isinstance(data, np.ndarray):

@@ -13,6 +13,7 @@ from jaxpop.core.batching import batch_max
 from jaxpop.core.metropolis import Tallies, accept, empty_tally, likelihood_term
 from jaxpop.core.model import evaluate, k_range, log_joint_prior
 from jaxpop.core.state import Block, Chain, Position, Rung, select, take
+from jaxpop.errors import InputError
 from jaxpop.models.mixture import densities, frames, matrices, passage
 from jaxpop.models.mixture.catalogue import (
     Anchor,
@@ -48,8 +49,13 @@ class AnnealedBirthDeath(ChainMove[Mixture]):
     neighbours: int = 6
     labels = ("annealed birth", "annealed death")
 
+    def __post_init__(self) -> None:
+        for name, value in ("steps", self.steps), ("neighbours", self.neighbours):
+            if not isinstance(value, int) or value < 1:
+                raise InputError(f"{name} is {value!r}; give a whole number above 0.")
+
     def initial_tuning(self, model: Mixture, position: Position) -> Catalogue:
-        return empty_catalogue(model.data.dimension)
+        return jax.tree.map(jnp.asarray, empty_catalogue(model.data.dimension))
 
     def learn(self, model: Mixture, draws: Position) -> Catalogue:
         return catalogue_from(model, draws)
@@ -123,7 +129,9 @@ class AnnealedBirthDeath(ChainMove[Mixture]):
         means, whiteners = frames.mean_and_whitener(end.frames)
         new = {"log_weight": end.log_counts - log_rate, "mean": means, "whitener": whiteners}
         lanes = jnp.argmax((slots[:, None] == movers) & real, axis=1)
-        moved = Block(larger.k, select(moving | (slots == slot), take(new, lanes), larger.components))
+        moved = Block(
+            larger.k, select(moving | (slots == slot), take(new, lanes), larger.components)
+        )
         new_block = select(up, moved, moved.remove(slot))
         proposal = evaluate(
             model, Position({"k": new_block}, {"psi_root": matrices.reflect(whiteners[-1])})
@@ -191,7 +199,7 @@ def _scores(model: Mixture, rung: Rung, anchor: Anchor, block: Block) -> _Scores
     distances, divergences = compare(
         anchor.entry, frames.frame_of(components["mean"], components["whitener"])
     )
-    unlike = mismatch(divergences, anchor.count + model.prior.wishart_df, dimension)
+    unlike = mismatch(divergences, anchor.mean_count + model.prior.wishart_df, dimension)
     deaths = -_DEATH_SHARPNESS * jnp.log(jnp.maximum(unlike, 1) / anchor.entry.reach)
     low, high = k_range(model, rung, "k")
     possible = jnp.append(block.mask & (block.k > low), block.k < high)

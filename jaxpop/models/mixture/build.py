@@ -9,6 +9,7 @@ from scipy.special import gammaln
 
 from jaxpop.core.k_prior import log_k_prior_table
 from jaxpop.errors import InputError
+from jaxpop.models.mixture import matrices
 from jaxpop.models.mixture.densities import Observations
 from jaxpop.models.mixture.model import Mixture
 from jaxpop.models.mixture.prior import MixturePrior, Units, resolve, standard_units
@@ -52,11 +53,12 @@ def build_mixture(
     padded = np.vstack([np.ones(len(values)), standard.T]).astype(dtype)
     first, second = np.tril_indices(len(padded))
     products = padded[first] * padded[second]
-    spare = -len(products) % _VECTOR_LENGTH if len(products) > _VECTOR_LENGTH // 2 + 2 else 0
+    spare = -len(products) % _VECTOR_LENGTH if len(products) > matrices.MOST_UNROLLED else 0
+    by_row: Any = np.pad(products.T, ((0, 0), (0, spare)))
     data = Observations(
         columns=standard.T,
         products=products,
-        products_by_row=np.pad(products.T, ((0, 0), (0, spare))),
+        products_by_row=by_row,
         log_jacobian=-np.log(units.scale).sum(),
         df=float(df) if family == "t" else math.inf,
         dense=jax.default_backend() != "cpu",

@@ -1,7 +1,7 @@
 """Components that came and went in warm-up, and the proposal around each."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,23 +15,23 @@ ENTRIES = 16
 
 
 class Catalogue(NamedTuple):
-    """Leaves [ENTRIES, ...], or those of one entry."""
+    """NumPy or JAX leaves [ENTRIES, ...], or those of one entry."""
 
-    probability: Array  # of trying this entry; all 0 in an empty catalogue
-    share: Array  # of the rows
-    information: Array  # what a row tells of the component, as a part of what it would alone
-    reach: Array  # the `mismatch` at which a component is as likely the entry's own as not
-    frame: Array
-    inverse_frame: Array
+    probability: Any  # of trying this entry; all 0 in an empty catalogue
+    share: Any  # of the rows
+    information: Any  # what a row tells of the component, as a part of what it would alone
+    reach: Any  # the `mismatch` at which a component is as likely the entry's own as not
+    frame: Any
+    inverse_frame: Any
 
 
 def empty_catalogue(dimension: int) -> Catalogue:
-    identities = jnp.tile(jnp.eye(dimension + 1), (ENTRIES, 1, 1))
-    ones = jnp.ones(ENTRIES)
-    return Catalogue(jnp.zeros(ENTRIES), ones, ones, ones, identities, identities)
+    identities = np.tile(np.eye(dimension + 1), (ENTRIES, 1, 1))
+    ones = np.ones(ENTRIES)
+    return Catalogue(np.zeros(ENTRIES), ones, ones, ones, identities, identities)
 
 
-def mismatch(divergence: Array, rows: Array, dimension: int) -> Array:
+def mismatch(divergence: Any, rows: Any, dimension: int) -> Any:
     """A Kullback-Leibler divergence over its mean for a component that `rows` rows have fixed."""
     return divergence * rows * 4 / (dimension * (dimension + 3))
 
@@ -39,12 +39,12 @@ def mismatch(divergence: Array, rows: Array, dimension: int) -> Array:
 class Anchor(NamedTuple):
     """The distribution that holds a component near an entry while it is out of the mixture.
 
-    It is normal-Wishart, as if from `rows` imagined rows, with a gamma count of mean `count`.
+    It is normal-Wishart, as if from `rows` imagined rows, with a gamma count.
     """
 
     entry: Catalogue
     rows: Array
-    count: Array
+    mean_count: Array
 
     @property
     def count_shape(self) -> Array:
@@ -52,7 +52,7 @@ class Anchor(NamedTuple):
 
     @property
     def log_peak(self) -> Array:
-        return jnp.log(self.count) + matrices.log_determinant(self.entry.frame)
+        return jnp.log(self.mean_count) + matrices.log_determinant(self.entry.frame)
 
     @property
     def moments(self) -> Array:
@@ -68,14 +68,14 @@ class Anchor(NamedTuple):
             width * noise.normal(mean_key, (dimension,)),
             width * wishart.bartlett_from(factor_key, log_gammas[:-1]),
         )
-        log_count = log_gammas[-1] + jnp.log(self.count / self.count_shape)
+        log_count = log_gammas[-1] + jnp.log(self.mean_count / self.count_shape)
         return matrices.product(relative, self.entry.frame), log_count
 
     def log_density(self, frame: Array, log_count: Array) -> Array:
         """Of the mean, the whitener and the log count."""
         dimension, inverse = len(frame) - 1, self.entry.inverse_frame
         gap = matrices.apply(frame, inverse[:, 0])[1:]
-        scaled = log_count + jnp.log(self.count_shape / self.count)
+        scaled = log_count + jnp.log(self.count_shape / self.mean_count)
         return (
             wishart.log_density(frame[1:, 1:], self.rows, jnp.sqrt(self.rows) * inverse[1:, 1:])
             + matrices.log_determinant(frame)

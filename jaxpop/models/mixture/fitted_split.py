@@ -92,10 +92,11 @@ class FittedSplit(ChainMove[Mixture]):
         log_two = jax.nn.logsumexp(split_proposal.log_density(both_orders).sum(axis=1), b=0.5)
 
         new_block = slots.apply(block, take(one, 0), take(two, 0), take(two, 1))
-        arriving = select(up, two, take(one, np.zeros(2, int)))
+        arriving = Block(1 + up, select(up, two, take(one, np.zeros(2, int))))
+        scale = densities.LogScale(model.data)
         proposal = Chain(
             position.with_block("k", new_block),
-            _log_totals(model, log_background, Block(1 + up, arriving))
+            scale.add(log_background, densities.total_density(scale, arriving, arriving.mask))
             + densities.log_normaliser(model.data, new_block),
         )
         three = jax.tree.map(lambda *parts: jnp.concatenate(parts), two, one)
@@ -115,11 +116,3 @@ class FittedSplit(ChainMove[Mixture]):
         fitted = jnp.isfinite(log_two + log_one)
         accepted, tally = accept(accept_key, terms, proposed=direction.possible, allowed=fitted)
         return select(accepted, proposal, chain), direction.tallies(tally, self.labels)
-
-
-def _log_totals(model: Mixture, log_background: Array, arriving: Block) -> Array:
-    scale = densities.LogScale(model.data)
-    log_peaks = jnp.where(arriving.mask, densities.log_peaks(arriving.components), -jnp.inf)
-    distances = jax.vmap(densities.distances_from, (None, 0))(model.data, arriving.components)
-    first, second = scale.density(log_peaks[:, None], distances)
-    return scale.add(log_background, scale.add(first, second))

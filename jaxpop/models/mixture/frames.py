@@ -1,4 +1,4 @@
-"""A component as one matrix, its frame: A = [[1, 0], [-Wμ, W]], which takes (1, x) to (1, W(x - μ)).
+"""A component as one matrix, its frame A = [[1, 0], [-Wμ, W]]: A (1, x) = (1, W(x - μ)).
 
 Frames form a group. Multiplying one from the left by a matrix near I is a step in the
 component's own units, whatever its place and shape, and keeps the left Haar measure

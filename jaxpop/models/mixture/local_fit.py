@@ -121,7 +121,9 @@ def _fit(
         return kernels * (1 / (background + matrices.add_up(list(kernels))))
 
     def em_step(at: Launch) -> tuple[Launch, tuple[Array, Array]]:
-        grams = matrices.packed(matrices.gram(frames.frame_of(at.mean, matrices.inverse(at.factor))))
+        grams = matrices.packed(
+            matrices.gram(frames.frame_of(at.mean, matrices.inverse(at.factor)))
+        )
         log_peaks = jnp.log(at.weight) - matrices.log_determinant(jnp.abs(at.factor)) - reference
         found = expectations(data, grams, log_peaks, background, shares_of)
         sums = heat * matrices.unpacked(found.moments, data.dimension + 1)

@@ -1,17 +1,20 @@
 """Stacks of small matrices [..., d, d]."""
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_MOST_UNROLLED = 10
+AnyArray = TypeVar("AnyArray", Array, np.ndarray)
+MOST_UNROLLED = 10
 
 
 @jax.jit
 def product(first: Array, second: Array) -> Array:
     size = first.shape[-1]
-    if size > _MOST_UNROLLED:
+    if size > MOST_UNROLLED:
         # A GPU's default precision is lower, and these products decide acceptance.
         return jnp.matmul(first, second, precision="highest")
     # On the CPU, a batched matmul of 6 × 6 matrices takes four times as long as this.
@@ -43,7 +46,7 @@ def diagonal(matrix: Array) -> Array:
 
 def total(matrix: Array) -> Array:
     """The sum of the entries. XLA's CPU code is slow to reduce over such short axes."""
-    if matrix.shape[-1] > _MOST_UNROLLED:
+    if matrix.shape[-1] > MOST_UNROLLED:
         return matrix.sum(axis=(-2, -1))
     return add_up(list(jnp.unstack(add_up(list(jnp.unstack(matrix, axis=-2))), axis=-1)))
 
@@ -101,12 +104,12 @@ def reflect(lower: Array) -> Array:
     return lower.mT[..., ::-1, ::-1]
 
 
-def packed(symmetric: Array) -> Array:
+def packed(symmetric: AnyArray) -> AnyArray:
     """[..., d(d + 1) / 2]: the lower triangle, row by row."""
     return symmetric[(..., *np.tril_indices(symmetric.shape[-1]))]
 
 
-def unpacked(triangle: Array, size: int) -> Array:
+def unpacked(triangle: AnyArray, size: int) -> AnyArray:
     """Undo `packed`."""
     rows, columns = np.tril_indices(size)
     places = np.zeros((size, size), int)

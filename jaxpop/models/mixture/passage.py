@@ -43,7 +43,7 @@ class Setting(NamedTuple):
 
 
 def log_volume(movers: Movers) -> Array:
-    """What turns a log density of the movers' sites into one for the volume that `passage` keeps."""
+    """What turns a log density of their sites into one for the volume that `passage` keeps."""
     return frames.log_volume(movers.frames).sum() - jnp.log(_stiffness(movers.log_counts)).sum()
 
 
@@ -132,7 +132,7 @@ def _forces(setting: Setting, at: Movers, presence: Array) -> Movers:
     on_counts = (
         rows[:-1]
         + present[:-1] * (prior.concentration - counts * (1 + jnp.exp(-setting.log_rate)))
-        + anchored[:-1] * anchor.count_shape * (1 - counts / anchor.count)
+        + anchored[:-1] * anchor.count_shape * (1 - counts / anchor.mean_count)
         - (counts - 1) / (counts + 1) / 2
     )
     return Movers(
@@ -146,7 +146,7 @@ def _reflected(triangle: Array, size: int) -> Array:
     places = matrices.unpacked(np.arange(len(triangle)), size)
     order = np.append(0, np.arange(size - 1, 0, -1))
     inner = np.tril_indices(size)[1] > 0
-    return inner * triangle[matrices.packed(places[np.ix_(order, order)])]
+    return triangle[matrices.packed(places[np.ix_(order, order)])] * inner
 
 
 def _expectations(setting: Setting, at: Movers, grams: Array, presence: Array) -> Expectations:

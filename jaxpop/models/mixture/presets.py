@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxpop.errors import InputError
+from jaxpop.models.mixture.annealed_birth import AnnealedBirthDeath
 from jaxpop.models.mixture.conjugate import TemperedConjugate
 from jaxpop.models.mixture.fitted_split import FittedSplit
 from jaxpop.models.mixture.gibbs import Gibbs
@@ -19,6 +20,9 @@ from jaxpop.population.exchange import ConstrainedExchange, DelayedRejectionExch
 from jaxpop.population.ladder import Ladder
 from jaxpop.population.schedule import OneOf, Repeat, Schedule
 from jaxpop.population.snooker import Snooker
+
+# With fewer, the annealed jump earns too little to repay its compilation.
+_LEAST_COLUMNS_TO_ANNEAL = 5
 
 
 def appendix_moves(dimension: int) -> Sequence[Schedule]:
@@ -48,7 +52,10 @@ def default_moves(dimension: int, tempered: bool) -> Sequence[Schedule]:
     jump = FittedSplit(split_steps=min(4 * dimension, 30), merge_steps=min(1 + dimension, 4))
     if tempered:
         return [TemperedConjugate(), PsiGibbs(), BirthDeath(), jump]
-    return [Repeat(Gibbs(), 2), jump]
+    if dimension < _LEAST_COLUMNS_TO_ANNEAL:
+        return [Repeat(Gibbs(), 2), jump]
+    # The fitted jump finds new components; the annealed one goes between those that are known.
+    return [Repeat(Gibbs(), 2), OneOf(jump, AnnealedBirthDeath(), weights=(1, 2))]
 
 
 class Preset(NamedTuple):

@@ -52,7 +52,7 @@ def plot_data(
             panel.set_axis_off()
             continue
         pair = [chosen[column], chosen[row + 1]]
-        points = values[np.ix_(rows, pair)].T
+        points = values[rows][:, pair].T
         panel.scatter(
             *points, size, colours[labels[rows]], alpha=0.6, linewidths=0, rasterized=True
         )
