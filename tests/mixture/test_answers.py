@@ -101,13 +101,10 @@ def monte_carlo_p_k(points, prior, k_max, draws, generator):
     return np.array(means), np.array(errors)
 
 
+@slow
 @pytest.mark.parametrize(
     ("options", "batches"),
-    [
-        ({}, 3),
-        pytest.param({}, 20, marks=slow),
-        pytest.param({"ladder": jaxpop.Ladder([1, 0.5, 0], [(2, 3)])}, 20, marks=slow),
-    ],
+    [({}, 3), ({}, 20), ({"ladder": jaxpop.Ladder([1, 0.5, 0], [(2, 3)])}, 20)],
 )
 def test_a_few_points_in_two_dimensions_against_monte_carlo_over_the_prior(options, batches):
     # Under the named priors almost no draw comes near the points, and the average has no

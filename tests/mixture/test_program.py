@@ -15,8 +15,8 @@ from jaxpop.models.mixture.presets import choose_preset
 from jaxpop.running.chunk import MAX_STRETCHES, run_chunk
 
 
-def kernel_and_state(preset, seed=0, dense=False):
-    model = jaxpop.mixture_model(np.random.default_rng(seed).normal(size=(30, 2)), k_max=12)
+def kernel_and_state(preset, seed=0, dense=False, columns=2):
+    model = jaxpop.mixture_model(np.random.default_rng(seed).normal(size=(30, columns)), k_max=12)
     model = replace(model, data=replace(model.data, dense=dense))
     chosen = choose_preset(preset, model)
     kernel = jaxpop.population_kernel(model, chosen.ladder, chosen.moves)
@@ -25,7 +25,7 @@ def kernel_and_state(preset, seed=0, dense=False):
 
 @pytest.mark.parametrize("preset", [pytest.param("default", marks=pytest.mark.quick), "paper"])
 def test_the_loop_lowers_for_cuda_with_no_host_callback_and_full_precision(preset):
-    kernel, state = kernel_and_state(preset, dense=True)
+    kernel, state = kernel_and_state(preset, dense=True, columns=5 if preset == "default" else 2)
     arguments = kernel, np.ones(MAX_STRETCHES, np.int32), jax.random.key(0), state
     exported = jax.export.export(jax.jit(run_chunk), platforms=["cuda"])(*arguments)
     text = exported.mlir_module()

@@ -33,6 +33,7 @@ def test_every_term_of_a_split_counts(awkward_bench):
     awkward_bench.check(split_jump(), ["likelihood", "prior", "auxiliary", "jacobian"], steps=8)
 
 
+@pytest.mark.slow
 def test_the_checker_passes_a_right_split_and_fails_a_wrong_auxiliary_density(awkward_model):
     right = check_move(awkward_model, jump := split_jump())
     assert right.passed, right

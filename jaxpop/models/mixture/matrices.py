@@ -93,7 +93,9 @@ def solve(lower: Array, right: Array) -> Array:
 
 
 def inverse(lower: Array) -> Array:
-    return solve(lower, jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape))
+    return solve(
+        lower, jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=jnp.result_type(lower)), lower.shape)
+    )
 
 
 def reflect(lower: Array) -> Array:

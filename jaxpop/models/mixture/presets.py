@@ -47,9 +47,13 @@ def paper_moves(dimension: int) -> Sequence[Schedule]:
     ]
 
 
-def default_moves(dimension: int, tempered: bool) -> Sequence[Schedule]:
+def fitted_jump(dimension: int) -> FittedSplit:
     # EM takes longer to pull two halves apart the more directions there are.
-    jump = FittedSplit(split_steps=min(4 * dimension, 30), merge_steps=min(1 + dimension, 4))
+    return FittedSplit(split_steps=min(4 * dimension, 30), merge_steps=min(1 + dimension, 4))
+
+
+def default_moves(dimension: int, tempered: bool) -> Sequence[Schedule]:
+    jump = fitted_jump(dimension)
     if tempered:
         return [TemperedConjugate(), PsiGibbs(), BirthDeath(), jump]
     if dimension < _LEAST_COLUMNS_TO_ANNEAL:
