@@ -53,13 +53,13 @@ def fitted_jump(dimension: int) -> FittedSplit:
 
 
 def default_moves(dimension: int, tempered: bool) -> Sequence[Schedule]:
-    jump = fitted_jump(dimension)
+    jump: Schedule = fitted_jump(dimension)
+    if dimension >= _LEAST_COLUMNS_TO_ANNEAL:
+        # The fitted jump finds new components; the annealed one goes between those that are known.
+        jump = OneOf(jump, AnnealedBirthDeath(), weights=(1, 2))
     if tempered:
         return [TemperedConjugate(), PsiGibbs(), BirthDeath(), jump]
-    if dimension < _LEAST_COLUMNS_TO_ANNEAL:
-        return [Repeat(Gibbs(), 2), jump]
-    # The fitted jump finds new components; the annealed one goes between those that are known.
-    return [Repeat(Gibbs(), 2), OneOf(jump, AnnealedBirthDeath(), weights=(1, 2))]
+    return [Repeat(Gibbs(), 2), jump]
 
 
 class Preset(NamedTuple):
