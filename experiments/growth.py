@@ -84,7 +84,7 @@ def warmed_up(case: Case, populations: int):
 
 
 def serve(case: Case, cores: list[int], populations: int, pipe: Connection) -> None:
-    """Make as many sweeps as each message asks for, and answer with the peak memory in MB."""
+    """Make as many sweeps as each message asks for, until one says 0. Answer with the peak MB."""
     if hasattr(os, "sched_setaffinity"):
         allowed = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, [allowed[core % len(allowed)] for core in cores])
@@ -96,8 +96,8 @@ def serve(case: Case, cores: list[int], populations: int, pipe: Connection) -> N
     warnings.simplefilter("ignore")
     running, seconds = warmed_up(case, populations)
     pipe.send(seconds)
-    while True:
-        running.advance(np.pad(np.int32([pipe.recv()]), (0, MAX_STRETCHES - 1)))
+    while sweeps := pipe.recv():
+        running.advance(np.pad(np.int32([sweeps]), (0, MAX_STRETCHES - 1)))
         kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         pipe.send(kilobytes / (2**20 if sys.platform == "darwin" else 2**10))
 
@@ -108,11 +108,12 @@ class Runner:
     def __init__(self, case: Case) -> None:
         cores = list(range(case.cores))
         shares = [[core] for core in cores] if case.apart else [cores]
-        context, self.pipes = multiprocessing.get_context("spawn"), []
+        context, self.pipes, self.processes = multiprocessing.get_context("spawn"), [], []
         for share in shares:
             ours, theirs = context.Pipe()
             arguments = case, share, POPULATIONS // len(shares), theirs
-            context.Process(target=serve, args=arguments, daemon=True).start()
+            self.processes.append(context.Process(target=serve, args=arguments, daemon=True))
+            self.processes[-1].start()
             theirs.close()
             self.pipes.append(ours)
         self.compile_seconds = max(pipe.recv() for pipe in self.pipes)
@@ -127,6 +128,11 @@ class Runner:
         self.megabytes = sum(pipe.recv() for pipe in self.pipes)
         return (time.perf_counter() - start) / self.sweeps
 
+    def close(self) -> None:
+        for pipe, process in zip(self.pipes, self.processes, strict=True):
+            pipe.send(0)
+            process.join()
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
@@ -135,6 +141,8 @@ def main() -> None:
     options = parser.parse_args()
     runners = {name: Runner(CASES[name]) for name in options.only}
     turns = np.array([[each.turn() for each in runners.values()] for _ in range(options.turns)])
+    for runner in runners.values():
+        runner.close()
     print("| case | ms a sweep | its quartiles | core-µs a chain-sweep | compile s | peak MB |")
     print("|---|---|---|---|---|---|")
     for (name, runner), seconds in zip(runners.items(), turns.T, strict=True):

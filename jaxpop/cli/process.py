@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import json
 import os
 import sys
@@ -12,10 +13,14 @@ from typing import Any
 from jaxpop.errors import ConvergenceWarning
 
 _CACHE_BYTES = 2**29
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def configure_jax(args: argparse.Namespace) -> None:
     """Use each core as a device, and keep compiled programs between runs."""
+    if own_process := getattr(args, "own_process", False):
+        # Imports and tracing make many objects that last, which the collector would keep visiting.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     import jax
 
     # The result's warnings are printed with it.
@@ -27,7 +32,7 @@ def configure_jax(args: argparse.Namespace) -> None:
         # A program that has already started JAX keeps its devices.
         with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", _usable_cores())
-    if getattr(args, "own_process", False):
+    if own_process:
         _use_caches()
 
 

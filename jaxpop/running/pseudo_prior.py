@@ -1,7 +1,7 @@
 """A pseudo-prior under which simulated tempering visits every rung equally often."""
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 from scipy.special import logsumexp
 
 _MOST_DRAWS = 4096
@@ -35,7 +35,9 @@ def flattened(
     middles = np.where(np.isfinite(middles), middles, totals.max(initial=0))
     steps = -np.diff(inverse_temperatures[seen]) * (middles[1:] + middles[:-1]) / 2
     start = np.cumsum([0, *steps])
-    weights = minimize(loss, start, jac=True, method="L-BFGS-B", options={"ftol": 0}).x
+    weights = scipy.optimize.minimize(
+        loss, start, jac=True, method="L-BFGS-B", options={"ftol": 0}
+    ).x
     mixture = logsumexp(relative[:, seen] + weights + np.log(shares), axis=1, keepdims=True)
     log_constants = logsumexp(relative - mixture, axis=0)
     return np.nan_to_num(log_constants[0] - log_constants, posinf=0, neginf=0)

@@ -5,7 +5,7 @@ N(-ℓ², 2ℓ²), so the swap is refused with probability erf(ℓ/2).
 """
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+import scipy
 from scipy.special import erfinv
 
 from jaxpop.population.ladder import Ladder
@@ -63,7 +63,9 @@ def respaced(ladder: Ladder, log_likelihood: np.ndarray, hottest: float) -> Ladd
     present = distances[: len(values)]
     if np.abs(wanted - present).max() < _NEAR * wanted[1]:
         wanted = _TRUST * wanted + (1 - _TRUST) * present
-    spaced = np.clip(np.exp(PchipInterpolator(distances, logs)(wanted)) - offset, hottest, 1)
+    spaced = np.clip(
+        np.exp(scipy.interpolate.PchipInterpolator(distances, logs)(wanted)) - offset, hottest, 1
+    )
     spaced[0] = 1
     if distances[-1] < reach - _SHORTEST:
         spaced[-1] = hottest

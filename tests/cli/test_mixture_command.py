@@ -102,3 +102,11 @@ def test_help_imports_nothing_heavy():
         "print([name for name in ('jax', 'numpy', 'pandas') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
+
+
+def test_a_fit_starts_without_the_slow_parts_of_scipy():
+    code = (
+        "import sys, jaxpop.api.mixture\n"
+        "print([name for name in ('scipy.optimize', 'scipy.interpolate') if name in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from jaxpop.core.state import Block, Position
 from jaxpop.models.mixture.catalogue import ENTRIES, Catalogue, empty_catalogue, mismatch
@@ -104,7 +104,7 @@ def _extras(seen: _Components, spans: list[slice]) -> tuple[np.ndarray, np.ndarr
         one, other = seen.at(spans[first]), seen.at(spans[second])
         costs = np.sqrt(np.abs(one.mismatches(other) * other.mismatches(one).T))
         gains = np.maximum(_FURTHEST_MATCH - costs, 0)
-        mine, theirs = linear_sum_assignment(gains, maximize=True)
+        mine, theirs = scipy.optimize.linear_sum_assignment(gains, maximize=True)
         unmatched = np.ones(len(gains), bool)
         unmatched[mine] = gains[mine, theirs] == 0
         extras += [(spans[first].start + place, second) for place in np.flatnonzero(unmatched)]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from jaxpop.results.clustering.draws import MixtureDraws, evenly_spaced
 from jaxpop.results.clustering.partition import central_draw, central_partition
@@ -79,7 +79,9 @@ def relabel_at_k(draws: MixtureDraws, k: int, sketch: Sketch) -> Labelling:
     membership = pivot.membership(sketch.values)
     for _ in range(_MOST_ROUNDS):
         scores, sizes = _scores(draws, sketch, np.log(membership + _LEAST_PROBABILITY))
-        clusters = np.array([linear_sum_assignment(score, maximize=True)[1] for score in scores])
+        clusters = np.array(
+            [scipy.optimize.linear_sum_assignment(score, maximize=True)[1] for score in scores]
+        )
         labelling = Labelling(draws, clusters, sizes, k)
         before, membership = membership, labelling.membership(sketch.values)
         if np.abs(membership - before).max() < _SETTLED:
