@@ -20,6 +20,7 @@ from jaxpop.examples import EXAMPLES
 from jaxpop.models.mixture.annealed_birth import AnnealedBirthDeath
 from jaxpop.models.mixture.gibbs import Gibbs
 from jaxpop.models.mixture.presets import appendix_moves, default_moves, fitted_jump
+from jaxpop.tables import read_table
 
 # Cold chains on overlapping ranges of k, with which the free one swaps.
 RINGS = [(1, 8, 1.0), (7, 11, 1.0), (10, 13, 1.0), (12, 20, 1.0)]
@@ -58,7 +59,7 @@ def main() -> None:
     print("| table | sweep | a second, by spread | by autocorrelation | R-hat | mean k |")
     print("|---|---|---|---|---|---|")
     for name in options.tables:
-        table = jaxpop.read_table(jaxpop.example(name) if name in EXAMPLES else name).values
+        table = read_table(jaxpop.example(name) if name in EXAMPLES else name).values
         for sweep in options.sweeps:
             keywords = SWEEPS[sweep](table.shape[1])
             fit = jaxpop.fit_mixture(
