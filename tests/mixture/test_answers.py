@@ -35,6 +35,7 @@ def test_the_references(shared_data, references, name, preset):
     assert largest_difference(fit, references[name]) < 0.015
 
 
+@slow
 def test_units_and_offsets_change_nothing(shared_data):
     values = pd.read_csv(shared_data / "galaxy.csv")
     first, second = (
@@ -54,6 +55,7 @@ def test_a_short_run_says_that_it_has_not_converged(shared_data):
     assert not fit.converged and "NOT CONVERGED" in str(fit)
 
 
+@slow
 def test_a_prior_on_k_reweights_the_posterior_and_mass_at_k_max_warns(shared_data, references):
     weights = np.r_[np.ones(2), 3, np.ones(2), np.zeros(25)]
     path = shared_data / "galaxy.csv"

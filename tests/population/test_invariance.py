@@ -1,6 +1,6 @@
 """Each of the engine's moves, alone, on a tempered population with constrained chains."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import numpy as np
@@ -34,6 +34,9 @@ def test_birth_and_death(bench):
 @dataclass(frozen=True)
 class Staggered(Toy):
     """Each slot's prior is shifted, so that the prior notices the order too."""
+
+    # JAX takes dataclasses with the same fields for equal, and could run Toy's programs for it.
+    kind: str = field(default="staggered", metadata={"static": True})
 
     def sample_prior(self, key, ks):
         return self._shifted(super().sample_prior(key, ks), 1)
