@@ -92,6 +92,13 @@ def put(tree: PyTree, index: Array, value: PyTree) -> PyTree:
     return jax.tree.map(replace, tree, value)
 
 
+def ranks_of(scores: Array) -> Array:
+    """Each score's place in rising order, ties by slot. For so few, this is quicker than a sort."""
+    slots = jnp.arange(len(scores))
+    ties = (scores[None, :] == scores[:, None]) & (slots[None, :] < slots[:, None])
+    return jnp.sum((scores[None, :] < scores[:, None]) | ties, axis=1)
+
+
 def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     """`jnp.where` on every leaf, with the condition's axes leading."""
 

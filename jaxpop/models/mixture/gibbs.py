@@ -8,7 +8,7 @@ from jax import Array
 from jaxpop.core import noise
 from jaxpop.core.metropolis import Tallies, accept
 from jaxpop.core.model import k_range
-from jaxpop.core.state import Block, Chain, Position, PyTree, Rung, select, take
+from jaxpop.core.state import Block, Chain, Position, PyTree, Rung, ranks_of, select, take
 from jaxpop.models.mixture import conjugate, densities
 from jaxpop.models.mixture.allocation import draw_statistics
 from jaxpop.models.mixture.model import Mixture
@@ -88,6 +88,4 @@ def _random_order(key: Array, occupied: Array, k: Array) -> Array:
     spare_rank = jnp.sum(earlier & ~occupied[None, :], axis=1)
     live = occupied | (spare_rank < k - occupied.sum())
     scores = jnp.where(live, noise.uniform(key, slots.shape), 2)
-    # Ranking by comparisons is quicker than sorting so few numbers.
-    before = (scores[None, :] < scores[:, None]) | ((scores[None, :] == scores[:, None]) & earlier)
-    return jnp.sum(slots[None, :] * (before.sum(axis=1)[None, :] == slots[:, None]), axis=1)
+    return jnp.sum(slots[None, :] * (ranks_of(scores)[None, :] == slots[:, None]), axis=1)

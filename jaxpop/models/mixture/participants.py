@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxpop.core import noise
 from jaxpop.core.model import k_range
-from jaxpop.core.state import Block, Rung, take
+from jaxpop.core.state import Block, Rung, ranks_of, take
 from jaxpop.models.mixture import densities, frames
 from jaxpop.models.mixture.catalogue import Anchor, compare, mismatch
 from jaxpop.models.mixture.model import Mixture
@@ -78,8 +78,7 @@ def choose_participants(key: Array, scores: Scores, k: Array, neighbours: int) -
         uniforms / (1 - uniforms)
     )
     noisy = jnp.where(others, noisy, -jnp.inf)
-    ties = (noisy[None, :] == noisy[:, None]) & (slots[None, :] < slots[:, None])
-    ranks = jnp.sum((noisy[None, :] > noisy[:, None]) | ties, axis=1)
+    ranks = ranks_of(-noisy)
     places = others & (ranks == np.arange(neighbours)[:, None])
     staying = others & (ranks >= neighbours)
     return Participants(
