@@ -55,8 +55,8 @@ def warmed_up(case: Case, populations: int):
 
     import jaxpop
     from jaxpop.api import sample
-    from jaxpop.models.mixture.catalogue import empty_catalogue
-    from jaxpop.models.mixture.presets import appendix_moves
+    from jaxpop.models.mixture.moves.annealed.proposal import empty_catalogue
+    from jaxpop.models.mixture.moves.presets import appendix_moves
     from jaxpop.running.driver import Driver
     from jaxpop.running.populations import as_key
     from jaxpop.running.settings import Settings

@@ -17,9 +17,9 @@ from scipy.signal import fftconvolve
 import jaxpop
 from jaxpop import Ladder, Repeat
 from jaxpop.examples import EXAMPLES
-from jaxpop.models.mixture.annealed_birth import AnnealedBirthDeath
-from jaxpop.models.mixture.gibbs import Gibbs
-from jaxpop.models.mixture.presets import appendix_moves, default_moves, fitted_jump
+from jaxpop.models.mixture.moves.annealed.birth_death import AnnealedBirthDeath
+from jaxpop.models.mixture.moves.gibbs.sweep import Gibbs
+from jaxpop.models.mixture.moves.presets import appendix_moves, default_moves, fitted_jump
 from jaxpop.tables import read_table
 
 # Cold chains on overlapping ranges of k, with which the free one swaps.

@@ -8,53 +8,53 @@ __version__ = "0.1.0"
 # Names load on first use, so that `jaxpop --help` imports neither JAX nor pandas.
 _EXPORTS = {
     "AdjacentExchange": "population.exchange",
-    "AddDelete": "models.selection.moves",
+    "AddDelete": "models.selection.moves.add_delete_swap",
     "BirthDeath": "moves.birth_death",
     "Block": "core.state",
-    "ComponentPrior": "models.functions",
+    "ComponentPrior": "models.custom.functions",
     "ConstrainedExchange": "population.exchange",
     "ConvergenceWarning": "errors",
     "DelayedRejectionExchange": "population.exchange",
     "EvenOddExchange": "population.exchange",
-    "ExactSelection": "results.enumeration",
+    "ExactSelection": "models.selection.answers.exact",
     "Fit": "results.fit",
     "FixedCrossover": "population.crossover",
     "InputError": "errors",
-    "InclusionCrossover": "models.selection.crossover",
+    "InclusionCrossover": "models.selection.moves.crossover",
     "HamiltonianMove": "moves.hamiltonian",
     "Jump": "moves.jump",
     "Ladder": "population.ladder",
     "LadderSweep": "results.ladder_sweep",
-    "MixtureFit": "results.mixture",
+    "MixtureFit": "models.mixture.answers.fit",
     "MixturePrior": "models.mixture.prior",
     "Model": "core.model",
     "NormalInverseGamma": "models.selection.priors",
     "OneOf": "population.schedule",
     "PermuteLabels": "moves.permutation",
-    "PopulationRJ": "api.numpyro_kernel",
+    "PopulationRJ": "models.custom.numpyro.mcmc_kernel",
     "Position": "core.state",
-    "Prior": "models.functions",
+    "Prior": "models.custom.functions",
     "Repeat": "population.schedule",
-    "SelectionFit": "results.selection",
+    "SelectionFit": "models.selection.answers.fit",
     "Snooker": "population.snooker",
-    "SwapPredictors": "models.selection.moves",
+    "SwapPredictors": "models.selection.moves.add_delete_swap",
     "StorageError": "errors",
     "TemperingFit": "results.tempering",
     "VariableCrossover": "population.crossover",
     "Walk": "moves.walk",
-    "components": "models.numpyro.primitives",
+    "components": "models.custom.numpyro.primitives",
     "example": "examples",
-    "exact_selection": "api.selection",
-    "fit_mixture": "api.mixture",
-    "fit_selection": "api.selection",
-    "from_functions": "models.functions",
-    "from_numpyro": "models.numpyro.program",
+    "exact_selection": "models.selection.fitting",
+    "fit_mixture": "models.mixture.fitting",
+    "fit_selection": "models.selection.fitting",
+    "from_functions": "models.custom.functions",
+    "from_numpyro": "models.custom.numpyro.program",
     "load": "api.load",
-    "mixture_model": "api.mixture",
+    "mixture_model": "models.mixture.fitting",
     "population_kernel": "population.kernel",
-    "prior_factor": "models.numpyro.primitives",
+    "prior_factor": "models.custom.numpyro.primitives",
     "sample": "api.sample",
-    "selection_model": "api.selection",
+    "selection_model": "models.selection.fitting",
     "simulated_tempering": "api.tempering",
     "sweep_ladders": "api.sweep",
 }
@@ -66,13 +66,7 @@ if TYPE_CHECKING:
     from jaxpop import testing as testing
     from jaxpop import theory as theory
     from jaxpop.api.load import load as load
-    from jaxpop.api.mixture import fit_mixture as fit_mixture
-    from jaxpop.api.mixture import mixture_model as mixture_model
-    from jaxpop.api.numpyro_kernel import PopulationRJ as PopulationRJ
     from jaxpop.api.sample import sample as sample
-    from jaxpop.api.selection import exact_selection as exact_selection
-    from jaxpop.api.selection import fit_selection as fit_selection
-    from jaxpop.api.selection import selection_model as selection_model
     from jaxpop.api.sweep import sweep_ladders as sweep_ladders
     from jaxpop.api.tempering import simulated_tempering as simulated_tempering
     from jaxpop.core.model import Model as Model
@@ -82,16 +76,25 @@ if TYPE_CHECKING:
     from jaxpop.errors import InputError as InputError
     from jaxpop.errors import StorageError as StorageError
     from jaxpop.examples import example as example
-    from jaxpop.models.functions import ComponentPrior as ComponentPrior
-    from jaxpop.models.functions import Prior as Prior
-    from jaxpop.models.functions import from_functions as from_functions
+    from jaxpop.models.custom.functions import ComponentPrior as ComponentPrior
+    from jaxpop.models.custom.functions import Prior as Prior
+    from jaxpop.models.custom.functions import from_functions as from_functions
+    from jaxpop.models.custom.numpyro.mcmc_kernel import PopulationRJ as PopulationRJ
+    from jaxpop.models.custom.numpyro.primitives import components as components
+    from jaxpop.models.custom.numpyro.primitives import prior_factor as prior_factor
+    from jaxpop.models.custom.numpyro.program import from_numpyro as from_numpyro
+    from jaxpop.models.mixture.answers.fit import MixtureFit as MixtureFit
+    from jaxpop.models.mixture.fitting import fit_mixture as fit_mixture
+    from jaxpop.models.mixture.fitting import mixture_model as mixture_model
     from jaxpop.models.mixture.prior import MixturePrior as MixturePrior
-    from jaxpop.models.numpyro.primitives import components as components
-    from jaxpop.models.numpyro.primitives import prior_factor as prior_factor
-    from jaxpop.models.numpyro.program import from_numpyro as from_numpyro
-    from jaxpop.models.selection.crossover import InclusionCrossover as InclusionCrossover
-    from jaxpop.models.selection.moves import AddDelete as AddDelete
-    from jaxpop.models.selection.moves import SwapPredictors as SwapPredictors
+    from jaxpop.models.selection.answers.exact import ExactSelection as ExactSelection
+    from jaxpop.models.selection.answers.fit import SelectionFit as SelectionFit
+    from jaxpop.models.selection.fitting import exact_selection as exact_selection
+    from jaxpop.models.selection.fitting import fit_selection as fit_selection
+    from jaxpop.models.selection.fitting import selection_model as selection_model
+    from jaxpop.models.selection.moves.add_delete_swap import AddDelete as AddDelete
+    from jaxpop.models.selection.moves.add_delete_swap import SwapPredictors as SwapPredictors
+    from jaxpop.models.selection.moves.crossover import InclusionCrossover as InclusionCrossover
     from jaxpop.models.selection.priors import NormalInverseGamma as NormalInverseGamma
     from jaxpop.moves.birth_death import BirthDeath as BirthDeath
     from jaxpop.moves.hamiltonian import HamiltonianMove as HamiltonianMove
@@ -109,11 +112,8 @@ if TYPE_CHECKING:
     from jaxpop.population.schedule import OneOf as OneOf
     from jaxpop.population.schedule import Repeat as Repeat
     from jaxpop.population.snooker import Snooker as Snooker
-    from jaxpop.results.enumeration import ExactSelection as ExactSelection
     from jaxpop.results.fit import Fit as Fit
     from jaxpop.results.ladder_sweep import LadderSweep as LadderSweep
-    from jaxpop.results.mixture import MixtureFit as MixtureFit
-    from jaxpop.results.selection import SelectionFit as SelectionFit
     from jaxpop.results.tempering import TemperingFit as TemperingFit
 
 

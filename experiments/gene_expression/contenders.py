@@ -8,7 +8,7 @@ import numpy as np
 import jaxpop
 from experiments.gene_expression.clock import CpuClock
 from jaxpop import Ladder
-from jaxpop.models.mixture.presets import appendix_moves, paper_moves
+from jaxpop.models.mixture.moves.presets import appendix_moves, paper_moves
 
 K_MAX = 20
 _LADDERS = {

@@ -9,10 +9,10 @@ from jaxpop.running.storage.folder import Folder
 
 # By `Subject.kind`. The keys are part of the format.
 _RESULTS = {
-    "model": ("fit", "Fit"),
-    "mixture": ("mixture", "MixtureFit"),
-    "selection": ("selection", "SelectionFit"),
-    "tempering": ("tempering", "TemperingFit"),
+    "model": ("results.fit", "Fit"),
+    "mixture": ("models.mixture.answers.fit", "MixtureFit"),
+    "selection": ("models.selection.answers.fit", "SelectionFit"),
+    "tempering": ("results.tempering", "TemperingFit"),
 }
 
 
@@ -26,4 +26,4 @@ def load(folder: str | os.PathLike, *, partial: bool = False) -> Fit:
     if run.subject.kind not in _RESULTS:
         raise StorageError(f"{folder} holds a run of kind {run.subject.kind!r}. Upgrade jaxpop.")
     module, name = _RESULTS[run.subject.kind]
-    return getattr(import_module(f"jaxpop.results.{module}"), name)(run)
+    return getattr(import_module(f"jaxpop.{module}"), name)(run)

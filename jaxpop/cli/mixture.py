@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     configure_jax(args)
-    from jaxpop.api.mixture import fit_mixture
+    from jaxpop.models.mixture.fitting import fit_mixture
 
     fit = fit_mixture(preset=args.preset, **mixture_keywords(args), **run_keywords(args))
     print_result(fit, args)

@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     configure_jax(args)
-    from jaxpop.api.selection import exact_selection, fit_selection
+    from jaxpop.models.selection.fitting import exact_selection, fit_selection
 
     keywords = {name: getattr(args, name) for name in ("prior", "model_prior", "k_max", "g")}
     keywords |= table_keywords(args)

@@ -34,8 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     configure_jax(args)
-    from jaxpop.api.mixture import mixture_model
     from jaxpop.api.sweep import sweep_ladders
+    from jaxpop.models.mixture.fitting import mixture_model
 
     ladders = {text: parse_ladder(text, args.constrain) for text in args.ladder or _LADDERS}
     model = mixture_model(**mixture_keywords(args))

@@ -9,11 +9,11 @@ from jaxpop.core.state import PyTree
 from jaxpop.population.ladder import Ladder
 from jaxpop.population.tempering import TemperingKernel
 from jaxpop.running.chunk import Kernel
+from jaxpop.running.ladder_tuning import gap_lengths, respaced
 from jaxpop.running.progress import Progress
 from jaxpop.running.pseudo_prior import flattened
 from jaxpop.running.run import Run
 from jaxpop.running.settings import Settings
-from jaxpop.running.spacing import gap_lengths, respaced
 
 # Gaps whose lengths differ by this much differ by at most 0.1 in their swap rates.
 _EVEN_LENGTHS = 0.18

@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from jaxpop.errors import InputError
+from jaxpop.messages import listed, quoted
 from jaxpop.tables.names import distinct_names
 from jaxpop.tables.new_rows import new_numbers, open_new_rows, refuse_missing
-from jaxpop.tables.wording import listed, quoted
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from numbers import Integral
 
 from jaxpop.errors import InputError
-from jaxpop.tables.wording import flag, listed, quoted
+from jaxpop.messages import flag, listed, quoted
 
 # One name or position, several, or names joined by commas as on the command line.
 Names = str | int | Iterable[str | int]

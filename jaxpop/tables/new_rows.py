@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxpop.errors import InputError
-from jaxpop.tables.columns import Column, Kind
-from jaxpop.tables.dataset import Dataset, open_dataset
+from jaxpop.messages import counted, listed, quoted
+from jaxpop.tables.preparing.columns import Column, Kind
+from jaxpop.tables.preparing.dataset import Dataset, open_dataset
 from jaxpop.tables.table import Table
-from jaxpop.tables.wording import counted, listed, quoted
 
 
 def open_new_rows(source: Any, names: Sequence[str], **reader: Any) -> tuple[Dataset, list[Column]]:

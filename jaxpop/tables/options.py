@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from jaxpop.errors import InputError
-from jaxpop.tables.cells import plain
-from jaxpop.tables.wording import flag, listed, quoted
+from jaxpop.messages import flag, listed, quoted
+from jaxpop.tables.reading.cells import plain
 
 WHITESPACE = " "
 _DELIMITERS = {

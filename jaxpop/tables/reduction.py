@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 
 from jaxpop.errors import InputError
+from jaxpop.messages import counted, flag, quoted
 from jaxpop.tables import limits
 from jaxpop.tables.new_rows import new_numbers, open_new_rows
 from jaxpop.tables.table import Table
-from jaxpop.tables.wording import counted, flag, quoted
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxpop.errors import InputError
+from jaxpop.messages import flag, listed, quoted
 from jaxpop.tables import limits
-from jaxpop.tables.columns import Column, Kind
-from jaxpop.tables.dataset import Dataset, open_dataset
 from jaxpop.tables.encoder import Encoder
 from jaxpop.tables.names import Names
-from jaxpop.tables.sources import source_name
-from jaxpop.tables.wording import flag, listed, quoted
+from jaxpop.tables.preparing.columns import Column, Kind
+from jaxpop.tables.preparing.dataset import Dataset, open_dataset
+from jaxpop.tables.reading.sources import source_name
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxpop.errors import InputError
+from jaxpop.messages import counted, flag, listed, quoted
 from jaxpop.tables import limits
-from jaxpop.tables.columns import Column, Kind
-from jaxpop.tables.dataset import Dataset, open_dataset
 from jaxpop.tables.names import NameFinder, Names
-from jaxpop.tables.sources import source_name
-from jaxpop.tables.wording import counted, flag, listed, quoted
+from jaxpop.tables.preparing.columns import Column, Kind
+from jaxpop.tables.preparing.dataset import Dataset, open_dataset
+from jaxpop.tables.reading.sources import source_name
 
 
 @dataclass(frozen=True, eq=False)

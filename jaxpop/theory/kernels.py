@@ -11,7 +11,7 @@ from jaxpop.errors import InputError
 from jaxpop.theory.checks import as_kernel, as_log_target, check_matrix_size
 
 if TYPE_CHECKING:
-    from jaxpop.results.enumeration import ExactSelection
+    from jaxpop.models.selection.answers.exact import ExactSelection
 
 _SWAP_SHARE = 1 / 3
 

@@ -106,7 +106,7 @@ def test_help_imports_nothing_heavy():
 
 def test_a_fit_starts_without_the_slow_parts_of_scipy():
     code = (
-        "import sys, jaxpop.api.mixture\n"
+        "import sys, jaxpop.models.mixture.fitting\n"
         "print([name for name in ('scipy.optimize', 'scipy.interpolate') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -9,7 +9,7 @@ from tests.results.made import run_of
 @pytest.fixture(scope="session")
 def selection_fit():
     """Its draws alternate between the models {0} and {0, 2}. Nothing is compiled."""
-    from jaxpop.api import selection
+    from jaxpop.models.selection import fitting
 
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(size=(30, 3)), columns=["=SUM(A1)", "<b>x</b>", r"$\nope$"])
@@ -18,8 +18,8 @@ def selection_fit():
     position = Position({"k": Block(np.tile([1, 2], (4, 60)), {"predictor": sets})}, {})
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
-            selection,
+            fitting,
             "run_model",
             lambda fit, kind, context, *_: fit(run_of(position, kind, context)),
         )
-        return selection.fit_selection(frame, "y")
+        return fitting.fit_selection(frame, "y")

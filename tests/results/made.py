@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxpop.core.metropolis import Tally
 from jaxpop.core.state import Block, Position
+from jaxpop.models.mixture.answers.fit import MixtureFit, mixture_context
 from jaxpop.models.mixture.prior import standard_units
 from jaxpop.population.ladder import Ladder
 from jaxpop.results.fit import Fit
-from jaxpop.results.mixture import MixtureFit, mixture_context
 from jaxpop.running.run import Run, Subject
 from jaxpop.tables import read_table, reduce_table
 

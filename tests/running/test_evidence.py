@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 import jaxpop
 from jaxpop import Ladder
-from tests.selection.tables import regression
+from tests.models.selection.tables import regression
 from tests.support.runs import run_toy
 from tests.support.toy import toy
 

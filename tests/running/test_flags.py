@@ -24,8 +24,8 @@ def toy_commands(monkeypatch):
         names = "sweeps", "warmup", "out", "resume"
         return run_toy(seed, **{name: keywords.get(name) for name in names})
 
-    monkeypatch.setattr("jaxpop.api.mixture.fit_mixture", fit)
-    monkeypatch.setattr("jaxpop.api.mixture.mixture_model", lambda **_: toy(4.0))
+    monkeypatch.setattr("jaxpop.models.mixture.fitting.fit_mixture", fit)
+    monkeypatch.setattr("jaxpop.models.mixture.fitting.mixture_model", lambda **_: toy(4.0))
     for command in "mixture", "sweep":
         monkeypatch.setattr(f"jaxpop.cli.{command}.configure_jax", lambda _: None)
 

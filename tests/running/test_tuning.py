@@ -6,7 +6,7 @@ from scipy.special import beta
 
 import jaxpop
 from jaxpop import Ladder
-from jaxpop.running import spacing
+from jaxpop.running import ladder_tuning
 from tests.support.runs import run_toy
 from tests.support.toy import toy
 
@@ -22,7 +22,7 @@ def gaussian_draws(ladder, generator, dimension=4, prior_variance=1e6, draws=400
 def tuned(ladder, draw=gaussian_draws, rounds=6, **problem):
     generator, hottest = np.random.default_rng(0), ladder.inverse_temperatures[-1]
     for _ in range(rounds):
-        ladder = spacing.respaced(ladder, draw(ladder, generator, **problem), hottest)
+        ladder = ladder_tuning.respaced(ladder, draw(ladder, generator, **problem), hottest)
     return ladder, draw(ladder, generator, **problem)
 
 
@@ -36,14 +36,14 @@ def test_equal_rejection_finds_the_best_ladder_from_any_start(start):
     # The best rungs are evenly spaced in log(ζ + 1 / prior variance).
     gaps = np.diff(np.log(values + 1e-6))
     np.testing.assert_allclose(gaps, gaps.mean(), rtol=0.05)
-    assert np.ptp(spacing.swap_rates(ladder, draws)) < 0.04
+    assert np.ptp(ladder_tuning.swap_rates(ladder, draws)) < 0.04
 
 
 def test_the_barrier_matches_its_exact_value():
     # Predescu et al. (2004): 2^(1 - d) / B(d/2, d/2) for each unit of log precision.
     exact = 2.0**-3 / beta(2, 2) * np.log(1 + 1e6)
     ladder, draws = tuned(Ladder.tuned(24))
-    assert spacing.communication_barrier(ladder, draws) == pytest.approx(exact, rel=0.03)
+    assert ladder_tuning.communication_barrier(ladder, draws) == pytest.approx(exact, rel=0.03)
 
 
 @pytest.mark.parametrize("start", [POOR, np.geomspace(1, 1e-9, 10)])
@@ -60,8 +60,10 @@ def test_ibas_ladder_reaches_out_again_and_stops_at_the_hot_end(hottest):
     ladder, generator = Ladder(np.linspace(1, 0.9, 8), tune="iba"), np.random.default_rng(0)
     for _ in range(6):
         draws = gaussian_draws(ladder, generator, prior_variance=5)
-        ladder = spacing.respaced(ladder, draws, hottest)
-    lengths = spacing.gap_lengths(ladder, gaussian_draws(ladder, generator, 4, 5, 10**5), "iba")
+        ladder = ladder_tuning.respaced(ladder, draws, hottest)
+    lengths = ladder_tuning.gap_lengths(
+        ladder, gaussian_draws(ladder, generator, 4, 5, 10**5), "iba"
+    )
     assert ladder.inverse_temperatures[-1] == hottest
     assert lengths.max() < 1 and np.ptp(lengths) < 0.1
 
@@ -75,13 +77,13 @@ def test_a_likelihood_of_zero_on_most_of_the_prior_does_not_collapse_the_ladder(
     ladder, draws = tuned(Ladder.tuned(8), with_zeros)
     gaps = np.diff(np.log(np.array(ladder.inverse_temperatures) + 0.01))
     np.testing.assert_allclose(gaps, gaps.mean(), rtol=0.15)
-    assert spacing.swap_rates(ladder, draws)[-1] < 0.2
+    assert ladder_tuning.swap_rates(ladder, draws)[-1] < 0.2
 
 
 @pytest.mark.parametrize("by", ["rejection", "iba"])
 def test_a_flat_likelihood_leaves_the_ladder_alone(by):
     start = Ladder.tuned(5, by=by)
-    ladder = spacing.respaced(start, np.full((10, 5), -3.0), 0.0)
+    ladder = ladder_tuning.respaced(start, np.full((10, 5), -3.0), 0.0)
     np.testing.assert_allclose(ladder.inverse_temperatures, start.inverse_temperatures, atol=1e-9)
 
 

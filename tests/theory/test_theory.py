@@ -10,7 +10,7 @@ import pytest
 import jaxpop
 from experiments import convergence_rates
 from jaxpop import theory
-from tests.selection.tables import regression
+from tests.models.selection.tables import regression
 
 
 def two_states(a, b):

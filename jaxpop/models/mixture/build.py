@@ -9,9 +9,9 @@ from scipy.special import gammaln
 
 from jaxpop.core.k_prior import log_k_prior_table
 from jaxpop.errors import InputError
-from jaxpop.models.mixture import matrices
-from jaxpop.models.mixture.densities import Observations
 from jaxpop.models.mixture.model import Mixture
+from jaxpop.models.mixture.numerics import matrices
+from jaxpop.models.mixture.numerics.densities import Observations
 from jaxpop.models.mixture.prior import MixturePrior, Units, resolve, standard_units
 
 FAMILIES = ("t", "normal")

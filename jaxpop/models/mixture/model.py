@@ -23,8 +23,8 @@ from jax.scipy.special import gammaln
 from jaxpop.core import noise
 from jaxpop.core.model import Model
 from jaxpop.core.state import Block, Position, Sites, take
-from jaxpop.models.mixture import densities, matrices, wishart
-from jaxpop.models.mixture.densities import Observations
+from jaxpop.models.mixture.numerics import densities, matrices, wishart
+from jaxpop.models.mixture.numerics.densities import Observations
 from jaxpop.models.mixture.prior import Hyperparameters, Units
 
 
@@ -48,7 +48,7 @@ class Mixture(Model):
         return len(self.log_k_prior) - 1
 
     def default_moves(self, tempered: bool) -> Sequence[Any]:
-        from jaxpop.models.mixture.presets import default_moves
+        from jaxpop.models.mixture.moves.presets import default_moves
 
         return default_moves(self.data.dimension, tempered)
 

@@ -84,7 +84,7 @@ class Selection(Model):
         return jnp.where(jnp.isfinite(log_odds), log_odds, 0)
 
     def default_moves(self, tempered: bool) -> Sequence[Any]:
-        from jaxpop.models.selection.crossover import InclusionCrossover
-        from jaxpop.models.selection.moves import AddDelete, SwapPredictors
+        from jaxpop.models.selection.moves.add_delete_swap import AddDelete, SwapPredictors
+        from jaxpop.models.selection.moves.crossover import InclusionCrossover
 
         return [AddDelete(times=6), SwapPredictors(times=2), *[InclusionCrossover()] * tempered]

@@ -11,7 +11,7 @@ from scipy.special import gammaln
 
 from jaxpop.core.k_prior import log_k_prior_table
 from jaxpop.errors import InputError
-from jaxpop.tables.wording import flag
+from jaxpop.messages import flag
 
 _MOST_UNCAPPED = 100
 _WIDE_K_MAX = 50

@@ -6,9 +6,9 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 
+from jaxpop.messages import counted
 from jaxpop.results.plots import canvas
 from jaxpop.running.run import Run
-from jaxpop.tables.wording import counted
 
 _MOST_POINTS = 400
 

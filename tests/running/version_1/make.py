@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxpop
-from tests.selection.tables import regression
+from tests.models.selection.tables import regression
 from tests.support.toy import toy
 
 HERE = Path(__file__).parent

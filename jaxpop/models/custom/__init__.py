@@ -1,0 +1,1 @@
+"""Users' own models, written in NumPyro or as plain functions."""

@@ -1,0 +1,180 @@
+"""A model from plain JAX functions."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import Transform, biject_to
+
+from jaxpop.core import noise
+from jaxpop.core.k_prior import log_k_prior_table
+from jaxpop.core.state import Block, Position, Sites
+from jaxpop.errors import InputError
+from jaxpop.models.custom.model import AutomaticModel, build_model
+from jaxpop.models.custom.program import Flags, Program, Trace, hide_padding, without_overflow
+
+_SHARED, _LIKELIHOOD = "the shared prior", "log_likelihood"
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """The prior of the shared sites: `sample(key)` gives a dict, `log_density(sites)` a number.
+
+    `supports` maps a site to (low, high), either of which may be None, or to a NumPyro
+    constraint. Other sites range over the real numbers.
+    """
+
+    sample: Callable[..., Sites]
+    log_density: Callable[..., Array]
+    _: KW_ONLY
+    supports: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class ComponentPrior(Prior):
+    """The prior of one component: `sample(key, shared)` and `log_density(component, shared)`.
+
+    The density must integrate to 1, since its constant weighs one k against the next. `k_max`,
+    `k_prior` and `k_min` are those of `jaxpop.components`.
+    """
+
+    _: KW_ONLY
+    k_max: int
+    k_prior: Any = None
+    k_min: int = 0
+
+
+def from_functions(
+    log_likelihood: Callable[..., Array],
+    /,
+    *args: Any,
+    shared: Prior | None = None,
+    blocks: Mapping[str, ComponentPrior] | None = None,
+) -> AutomaticModel:
+    """A model for `jaxpop.sample`, from its priors and `log_likelihood(sites, masks, *args)`.
+
+    `sites` holds the shared sites and each block's, [k_max, ...]; `masks` holds each block's mask.
+    The likelihood is a number, or an array of terms that sum to it.
+    """
+    blocks = dict(blocks or {})
+    if not callable(log_likelihood):
+        raise InputError("Pass the log-likelihood function first, then its data.")
+    if not (shared is None or type(shared) is Prior):
+        raise InputError(f"shared is {shared!r}; give a jaxpop.Prior.")
+    tables = {}
+    for name, prior in blocks.items():
+        if not isinstance(prior, ComponentPrior):
+            raise InputError(f"The block {name!r} is {prior!r}; give a jaxpop.ComponentPrior.")
+        tables[name] = log_k_prior_table(prior.k_prior, prior.k_max, prior.k_min)
+    return build_model(FunctionsProgram(log_likelihood, shared, blocks, tables), args, {})
+
+
+@dataclass(frozen=True)
+class FunctionsProgram(Program):
+    log_likelihood: Callable[..., Array]
+    shared: Prior | None
+    blocks: dict[str, ComponentPrior]
+    tables: dict[str, Any]
+
+    def evaluate(self, call: tuple[tuple, dict], position: Position, exposed: Flags) -> Trace:
+        trace = Trace(stored=position, log_k_priors=self.tables)
+        shared: Sites = {}
+        if self.shared is not None:
+            shared, trace.log_priors[_SHARED] = _constrain(self.shared, position.shared)
+        trace.natural = trace.recorded = Position({}, shared)
+        sites, masks = dict(shared), {}
+        for name, prior in self.blocks.items():
+            block = position.blocks[name]
+            stored = {
+                site: hide_padding(site, values, block.mask, exposed)
+                for site, values in block.components.items()
+            }
+            if repeated := sorted(stored.keys() & {*sites, *self.blocks}):
+                raise InputError(f"Two sites or blocks are named {repeated[0]!r}. Rename one.")
+            natural, densities = jax.vmap(lambda one, p=prior: _constrain(p, one, shared))(stored)
+            trace.natural.blocks[name] = Block(block.k, natural)
+            trace.priors_of[name] = [f"the prior of {name}"]
+            trace.log_priors[f"the prior of {name}"] = jnp.where(block.mask, densities, 0)
+            sites.update(natural)
+            masks[name] = block.mask
+        if repeated := sorted(shared.keys() & masks.keys()):
+            raise InputError(f"Two sites or blocks are named {repeated[0]!r}. Rename one.")
+        terms = self.log_likelihood(sites, masks, *call[0])
+        trace.log_likelihoods[_LIKELIHOOD] = jnp.asarray(terms, float)
+        return trace
+
+    def draw(self, call: tuple[tuple, dict], key: Array, ks: dict[str, Array] | None) -> Trace:
+        shared_key, *block_keys = noise.split(key, 1 + len(self.blocks))
+        position = Position({}, {} if self.shared is None else _draw(self.shared, shared_key))
+        for (name, prior), block_key in zip(self.blocks.items(), block_keys, strict=True):
+            keys = noise.split(block_key, 1 + prior.k_max)
+            k = noise.choose(keys[0], jnp.asarray(self.tables[name])) if ks is None else ks[name]
+            draw = jax.vmap(self._component, (0, None, None))
+            position.blocks[name] = Block(k, draw(keys[1:], position.shared, name))
+        return self.evaluate(call, position, None)
+
+    def draw_component(
+        self, call: tuple[tuple, dict], key: Array, position: Position, block: str, slot: Array
+    ) -> Sites:
+        return self._component(key, position.shared, block)
+
+    def unconstrain(self, call: tuple[tuple, dict], natural: Position) -> Position:
+        blocks = {
+            name: Block(block.k, _unconstrain(self.blocks[name], block.components))
+            for name, block in natural.blocks.items()
+        }
+        shared = {} if self.shared is None else _unconstrain(self.shared, natural.shared)
+        return Position(blocks, shared)
+
+    def _component(self, key: Array, stored_shared: Sites, block: str) -> Sites:
+        shared = {} if self.shared is None else _constrain(self.shared, stored_shared)[0]
+        return _draw(self.blocks[block], key, shared)
+
+
+def _draw(prior: Prior, key: Array, *given: Sites) -> Sites:
+    drawn = prior.sample(key, *given)
+    if not isinstance(drawn, Mapping) or not drawn:
+        raise InputError("A prior's sample must return a dict from each site's name to its value.")
+    if unknown := sorted(prior.supports.keys() - drawn.keys()):
+        raise InputError(f"supports names {unknown[0]!r}, but the sites are {sorted(drawn)}.")
+    for site, value in drawn.items():
+        if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
+            raise InputError(f"The site {site!r} is discrete, which is not supported. Sum it out.")
+    return _unconstrain(prior, {site: jnp.asarray(value, float) for site, value in drawn.items()})
+
+
+def _unconstrain(prior: Prior, natural: Sites) -> Sites:
+    return {site: _transform(prior, site).inv(value) for site, value in natural.items()}
+
+
+def _constrain(prior: Prior, stored: Sites, *given: Sites) -> tuple[Sites, Array]:
+    """Natural values, and the log density of the stored ones."""
+    natural = {site: _transform(prior, site)(value) for site, value in stored.items()}
+    log_density = jnp.sum(jnp.asarray(prior.log_density(natural, *given), float))
+    for site, value in stored.items():
+        log_jacobian = _transform(prior, site).log_abs_det_jacobian(value, natural[site])
+        log_density = without_overflow(log_density + jnp.sum(log_jacobian), natural[site])
+    return natural, log_density
+
+
+def _transform(prior: Prior, site: str) -> Transform:
+    support = prior.supports.get(site, constraints.real)
+    if isinstance(support, tuple | list) and len(support) == 2:
+        low, high = (None if end in (None, -jnp.inf, jnp.inf) else end for end in support)
+        if low is None:
+            support = constraints.real if high is None else constraints.less_than(high)
+        else:
+            support = (
+                constraints.greater_than(low) if high is None else constraints.interval(low, high)
+            )
+    try:
+        return biject_to(support)
+    except NotImplementedError:
+        raise InputError(
+            f"The support of {site!r} is {support!r}; give (low, high) or a continuous NumPyro "
+            "constraint."
+        ) from None

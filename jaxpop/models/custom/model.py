@@ -1,0 +1,207 @@
+"""The model that `from_numpyro` and `from_functions` return."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxpop.core.model import Model
+from jaxpop.core.state import Block, Position, Sites
+from jaxpop.errors import InputError
+from jaxpop.models.custom.inspection import Source, survey
+from jaxpop.models.custom.moves.schedule import default_sweep, weighted
+from jaxpop.models.custom.program import Arguments, Data, Program
+from jaxpop.moves.warm_start import WarmStart
+from jaxpop.population.schedule import Schedule
+
+# Sums of a few points each resolve a ratio as well as single points, and keep the state small.
+_MOST_TERMS = 256
+_NEEDS_CONCRETE_VALUES = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+_TRACED = re.compile("Tracer|Traced")
+
+
+class _Densities(NamedTuple):
+    log_prior: Array
+    log_prior_weight: Array
+    log_likelihood: Array  # [terms]
+    by_slot: dict[str, Array]  # by block: each component's own log prior, [k_max]
+    natural: Position
+    recorded: Position
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class AutomaticModel(Model):
+    """A user's model in unconstrained coordinates, with moves that need no derivation."""
+
+    data: Data
+    tables: tuple[Array, ...]  # log p(k) for each block
+    spreads: Sites
+    source: Source = field(metadata={"static": True})
+    added_moves: tuple[Schedule, ...] = field(default=(), metadata={"static": True})
+    warm_start: WarmStart | None = field(default=None, metadata={"static": True})
+
+    def with_moves(self, moves: "Schedule | Mapping[Any, float]") -> "AutomaticModel":
+        """Add `moves` to each sweep. A mapping gives each move's mean number of tries."""
+        return replace(self, added_moves=(*self.added_moves, weighted(moves)))
+
+    def with_warm_start(
+        self, steps: int = 200, optimizer: optax.GradientTransformation | None = None
+    ) -> "AutomaticModel":
+        """Start each chain `steps` of an Optax optimiser uphill from its draw from the prior."""
+        return replace(self, warm_start=WarmStart(steps, optimizer))
+
+    def with_traced_arguments(self, args: tuple, kwargs: dict) -> "AutomaticModel":
+        """The same model on arguments that a caller's jit has traced. They are not checked."""
+        arguments, data = Arguments.split(args, kwargs)
+        fingerprint = f"{self.source.fingerprint} with data at {arguments.data_at}"
+        source = replace(self.source, arguments=arguments, fingerprint=fingerprint)
+        return replace(self, data=data, source=source)
+
+    @property
+    def log_k_priors(self) -> dict[str, Array]:
+        return dict(zip(self.source.blocks, self.tables, strict=True))
+
+    @property
+    def has_proper_prior(self) -> bool:
+        return not self.source.improper and not self.source.unnormalized
+
+    def default_moves(self, tempered: bool) -> Sequence[Schedule]:
+        sweep = default_sweep(self.source.blocks, self.source.shared_size, tempered)
+        return [*sweep, *self.added_moves]
+
+    def sample_prior(self, key: Array, ks: dict[str, Array]) -> Position:
+        return _draw(self.source, self.data, key, ks)
+
+    def initial_position(self, key: Array, ks: dict[str, Array]) -> Position:
+        position = self.sample_prior(key, ks)
+        return position if self.warm_start is None else self.warm_start(self, position)
+
+    def log_prior(self, position: Position) -> Array:
+        return self._densities(position).log_prior
+
+    def log_prior_weight(self, position: Position) -> Array:
+        return self._densities(position).log_prior_weight
+
+    def log_likelihood(self, position: Position) -> Array:
+        return self._densities(position).log_likelihood
+
+    # A newborn is drawn as if into the last slot. Wherever it then goes, the ratio has the whole
+    # prior, so priors that depend on k, on the slot or on other components stay exact.
+
+    def sample_component(self, key: Array, position: Position, block: str) -> Sites:
+        grown, slot = _grown(position.blocks[block])
+        return _draw_component(
+            self.source, block, self.data, key, position.with_block(block, grown), slot
+        )
+
+    def component_log_density(self, component: Sites, position: Position, block: str) -> Array:
+        grown, slot = _grown(position.blocks[block])
+        by_slot = self._densities(position.with_block(block, grown.set(slot, component))).by_slot
+        return jnp.where(jnp.arange(grown.k_max) == slot, by_slot[block], 0).sum()
+
+    def record(self, position: Position) -> Position:
+        return self._densities(position).recorded
+
+    def constrain(self, position: Position) -> Position:
+        return self._densities(position).natural
+
+    def unconstrain(self, position: Position) -> Position:
+        return _unconstrain(self.source, self.data, position)
+
+    def spread(self, site: str) -> Array:
+        return self.spreads[site]
+
+    def __repr__(self) -> str:
+        return f"<jaxpop model with blocks {list(self.source.blocks)}, sites {list(self.spreads)}>"
+
+    def _densities(self, position: Position) -> _Densities:
+        return _evaluate(self.source, self.data, self.log_k_priors, position)
+
+
+def build_model(program: Program, args: tuple, kwargs: dict) -> AutomaticModel:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs))):
+        raise InputError(
+            "A model is checked against its data when it is built, which cannot happen under jit "
+            "or vmap. Build it outside, and pass the model in: it is a pytree."
+        )
+    # A model that hands its data to NumPy, or branches on them, gets them as constants.
+    for traced in True, False:
+        arguments, data = Arguments.split(args, kwargs, traced)
+        try:
+            source, tables, spreads = survey(program, arguments, data)
+            return AutomaticModel(data, tables, spreads, source)
+        except (TypeError, IndexError) as error:
+            # Slices and shapes raise Python's plain errors, which only their text tells apart.
+            if not isinstance(error, _NEEDS_CONCRETE_VALUES) and not _TRACED.search(str(error)):
+                raise
+            failure = error
+    raise InputError(
+        "The model uses a sampled value, such as k, in a shape, a slice, a Python `if` or a NumPy "
+        "call; the error above shows where. Keep arrays k_max long and use jnp.where(mask, ...)."
+    ) from failure
+
+
+def _grown(block: Block) -> tuple[Block, Array]:
+    slot = jnp.minimum(block.k, block.k_max - 1)
+    return Block(slot + 1, block.components), slot
+
+
+# Under jit the user's function is traced once for each of these, however many moves call it, and
+# what a caller leaves unused is never computed.
+
+
+@partial(jax.jit, static_argnums=0)
+def _evaluate(source: Source, data: Data, tables: Sites, position: Position) -> _Densities:
+    trace = source.program.evaluate(source.arguments.joined(data), position, None)
+    weight = sum((factor.sum() for factor in trace.prior_factors.values()), jnp.zeros(()))
+    for name, table in trace.log_k_priors.items():
+        if not isinstance(table, np.ndarray):
+            # The engine adds the marginal log p(k); this turns it into the conditional one.
+            k, marginal = position.blocks[name].k, tables[name]
+            change = jnp.where(jnp.isfinite(marginal), table - marginal, 0)
+            weight += jnp.take(change, k, mode="clip")
+    by_slot = {
+        name: sum((trace.log_priors[site] for site in sites), jnp.zeros(()))
+        for name, sites in trace.priors_of.items()
+    }
+    return _Densities(
+        log_prior=sum((density.sum() for density in trace.log_priors.values()), weight),
+        log_prior_weight=weight,
+        log_likelihood=_terms(list(trace.log_likelihoods.values())),
+        by_slot=by_slot,
+        natural=trace.natural,
+        recorded=trace.recorded,
+    )
+
+
+def _terms(log_likelihoods: list[Array]) -> Array:
+    parts = [jnp.ravel(part).astype(float) for part in log_likelihoods if part.size]
+    terms = jnp.concatenate(parts) if parts else jnp.zeros(1)
+    group = math.ceil(len(terms) / _MOST_TERMS)
+    return jnp.pad(terms, (0, -len(terms) % group)).reshape(-1, group).sum(axis=1)
+
+
+@partial(jax.jit, static_argnums=0)
+def _draw(source: Source, data: Data, key: Array, ks: dict[str, Array]) -> Position:
+    return source.program.draw(source.arguments.joined(data), key, ks).stored
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _draw_component(
+    source: Source, block: str, data: Data, key: Array, position: Position, slot: Array
+) -> Sites:
+    return source.program.draw_component(source.arguments.joined(data), key, position, block, slot)
+
+
+@partial(jax.jit, static_argnums=0)
+def _unconstrain(source: Source, data: Data, natural: Position) -> Position:
+    return source.program.unconstrain(source.arguments.joined(data), natural)

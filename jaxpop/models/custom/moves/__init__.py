@@ -1,0 +1,1 @@
+"""The moves that a user's model gets with no derivation."""

@@ -1,0 +1,144 @@
+"""The effect handler that runs a NumPyro model and sorts its sites into prior and likelihood."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.primitives import Messenger
+
+from jaxpop.core.state import Block, Position
+from jaxpop.errors import InputError
+from jaxpop.models.custom.numpyro import primitives
+from jaxpop.models.custom.numpyro.sites import Latent, layers
+from jaxpop.models.custom.program import Flags, Trace, hide_padding
+
+# NumPyro gives a mixture's zero weights the log of the smallest float, about -87, not -inf.
+_MIXTURE_FLOOR = -60.0
+
+
+class Bridge(Messenger):
+    """Takes each k from `count(block, log_k_prior)` and each stored value from `stored`."""
+
+    def __init__(
+        self,
+        count: Callable[[str, Any], Array],
+        stored: Callable[[Latent, str | None], Array],
+        exposed: Flags = None,
+    ) -> None:
+        super().__init__()
+        self.count, self.stored, self.exposed = count, stored, exposed
+        self.trace = Trace()
+        self._block_names: dict[primitives.components, str] = {}
+        self._seen: set[str] = set()
+
+    def process_message(self, msg: Any) -> None:
+        # The caller's own handlers, if any, must not see this run.
+        msg["stop"] = msg[primitives.BRIDGED] = True
+        kind, name = msg["type"], msg.get("name")
+        if kind in ("sample", "deterministic"):
+            if name in self._seen:
+                raise InputError(f"Two sites or blocks are named {name!r}. Rename one.")
+            self._seen.add(name)
+        if kind == "deterministic":
+            self._derive(msg)
+        elif kind == "sample" and primitives.COUNT_OF in msg["infer"]:
+            self._open_block(msg)
+        elif kind == "sample" and msg["is_observed"]:
+            self._observe(msg)
+        elif kind == "sample":
+            self._sample(msg)
+        elif kind == "control_flow":
+            # With a key the body runs, and a latent site in it is then refused by name.
+            msg["kwargs"]["rng_key"] = jax.random.key(0)
+        else:
+            _check_other(msg)
+
+    def _open_block(self, msg: Any) -> None:
+        name, block = msg["name"], msg["infer"][primitives.COUNT_OF]
+        if msg["cond_indep_stack"]:
+            raise InputError(primitives.nesting_message(name))
+        if msg["value"] is not None:
+            raise InputError(
+                f"The count {name!r} is given a value by a handler. Set k_min and k_max to it."
+            )
+        self._block_names[block] = name
+        self.trace.log_k_priors[name] = block.log_k_prior
+        self.trace.priors_of[name] = []
+        msg["value"] = k = jnp.asarray(self.count(name, block.log_k_prior), jnp.int32)
+        for position in self.trace.stored, self.trace.natural, self.trace.recorded:
+            position.blocks[name] = Block(k, {})
+
+    def _block_of(self, msg: Any) -> primitives.components | None:
+        blocks = msg.get(primitives.MEMBER_OF, [])
+        if len(blocks) > 1:
+            raise InputError(primitives.nesting_message(self._block_names[blocks[0]]))
+        return blocks[0] if blocks else None
+
+    def _sample(self, msg: Any) -> None:
+        block, name, trace = self._block_of(msg), msg["name"], self.trace
+        block_name = None if block is None else self._block_names[block]
+        site = Latent(msg, None if block is None else block.dim)
+        stored = sites_of(trace.stored, block_name)[name] = self.stored(site, block_name)
+        if block is not None:
+            stored = hide_padding(name, stored, block.mask, self.exposed)
+        msg["value"], log_density = site.constrain(stored)
+        if block is not None:
+            log_density = jnp.where(block.mask, log_density, 0)
+            trace.priors_of[self._block_names[block]].append(name)
+        trace.log_priors[name] = log_density
+        for position in trace.natural, trace.recorded:
+            sites_of(position, block_name)[name] = site.slots_first(msg["value"])
+        if site.axis is not None:
+            trace.slot_axes[name] = site.axis
+        if site.improper:
+            trace.improper.append(name)
+
+    def _observe(self, msg: Any) -> None:
+        value = self.trace.observed[msg["name"]] = jnp.asarray(msg["value"])
+        log_density = msg["fn"].log_prob(value)
+        if msg["scale"] is not None:
+            log_density = msg["scale"] * log_density
+        is_prior = primitives.PRIOR_IS_NORMALIZED in msg["infer"]
+        if is_prior and not msg["infer"][primitives.PRIOR_IS_NORMALIZED]:
+            self.trace.unnormalized.append(msg["name"])
+        densities = self.trace.prior_factors if is_prior else self.trace.log_likelihoods
+        densities[msg["name"]] = jnp.asarray(log_density, float)
+        if isinstance(layers(msg["fn"])[-1], dist.MixtureSameFamily | dist.MixtureGeneral):
+            self.trace.floors[msg["name"]] = _MIXTURE_FLOOR
+
+    def _derive(self, msg: Any) -> None:
+        block, value, name = self._block_of(msg), jnp.asarray(msg["value"]), None
+        if block is not None and block.size in value.shape:
+            # Its event shape is unknown, so the plates' axes are taken to come first.
+            depth = max(-frame.dim for frame in msg["cond_indep_stack"])
+            axis = depth + block.dim
+            if value.shape[axis : axis + 1] != (block.size,):
+                axis = value.shape.index(block.size)
+            value, name = jnp.moveaxis(value, axis, 0), self._block_names[block]
+            self.trace.slot_axes[msg["name"]] = axis
+        sites_of(self.trace.recorded, name)[msg["name"]] = value
+
+
+def sites_of(position: Position, block: str | None) -> dict[str, Array]:
+    return position.shared if block is None else position.blocks[block].components
+
+
+def _check_other(msg: Any) -> None:
+    kind, name = msg["type"], msg.get("name")
+    if kind == "plate" and msg["args"][1] not in (None, msg["args"][0]):
+        raise InputError(
+            f"The plate {name!r} subsamples, which makes the density random. Remove subsample_size."
+        )
+    if kind in ("param", "mutable") and (kind == "mutable" or msg["value"] is None):
+        raise InputError(
+            f"The site {name!r} is a numpyro.{kind}, which has no prior. Give it one with "
+            "numpyro.sample, or make it a constant."
+        )
+    if kind == "prng_key":
+        raise InputError(
+            "The model calls numpyro.prng_key(), which makes the density random. Draw with "
+            "numpyro.sample instead."
+        )

@@ -1,0 +1,1 @@
+"""The mixture's own moves, and the sweeps made of them."""

@@ -1,0 +1,1 @@
+"""The annealed birth and death (Karagiannis & Andrieu 2013)."""

@@ -1,0 +1,1 @@
+"""Updates from conditionals given the allocations."""

@@ -1,0 +1,92 @@
+"""A whole Gibbs sweep for a cold chain, which draws k too."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.core import noise
+from jaxpop.core.metropolis import Tallies, accept
+from jaxpop.core.model import k_range
+from jaxpop.core.state import Block, Chain, Position, PyTree, Rung, ranks_of, select, take
+from jaxpop.models.mixture.model import Mixture
+from jaxpop.models.mixture.moves.gibbs import conjugate
+from jaxpop.models.mixture.moves.gibbs.allocation import draw_statistics
+from jaxpop.models.mixture.moves.gibbs.psi import conditional_psi_root, psi_shapes
+from jaxpop.models.mixture.numerics import densities
+from jaxpop.moves.move import ChainMove
+
+
+@dataclass(frozen=True)
+class Gibbs(ChainMove[Mixture]):
+    """Allocations; then Ψ and k with the empty components integrated out; then every component.
+
+    The step for k is that of the telescoping sampler (Frühwirth-Schnatter, Malsiner-Walli and
+    Grün 2021). It holds at ζ = 1 alone, so a tempered chain is left as it is.
+    """
+
+    labels = ("gibbs",)
+
+    def step(
+        self, key: Array, chain: Chain, model: Mixture, rung: Rung, tuning: PyTree
+    ) -> tuple[Chain, Tallies]:
+        keys = iter(noise.split(key, 8))
+        block, dimension = chain.position.blocks["k"], model.data.dimension
+        statistics = draw_statistics(next(keys), model.data, chain)
+        occupied = statistics.rows > 0
+        k = noise.choose(next(keys), _log_k_conditional(model, rung, occupied.sum()))
+        order = _random_order(next(keys), occupied, k)
+        old, statistics = take((block.components, statistics), order)
+
+        # One call draws all the gamma variates: Ψ's and the weights' sum are the last row.
+        last_row = jnp.append(psi_shapes(model, occupied.sum()), k * model.prior.concentration)
+        shapes = jnp.vstack([conjugate.component_shapes(model, statistics), last_row])
+        log_gammas = noise.log_gamma(next(keys), shapes)
+        psi_root = conditional_psi_root(
+            next(keys), model, chain.position, occupied, log_gammas[-1, :dimension]
+        )
+        psi_root = jnp.where(
+            model.above_floor(psi_root), psi_root, chain.position.shared["psi_root"]
+        )
+
+        whiteners = conjugate.draw_whiteners(next(keys), psi_root, statistics, log_gammas[:-1, :-1])
+        means = old["mean"] + conjugate.draw_mean_steps(
+            next(keys), model, old["mean"], whiteners, statistics
+        )
+        usable = conjugate.finite_slots(means, whiteners)
+        means, whiteners = select(usable, (means, whiteners), (old["mean"], old["whitener"]))
+        log_weights = log_gammas[:-1, -1]
+        log_weights += log_gammas[-1, -1] - densities.log_total_weight(
+            Block(k, {"log_weight": log_weights})
+        )
+        block = Block(k, {"log_weight": log_weights, "mean": means, "whitener": whiteners})
+        drawn = Chain(
+            Position({"k": block}, {"psi_root": psi_root}),
+            densities.log_likelihood(model.data, block, near=chain.log_likelihood),
+        )
+        accepted, tally = accept(
+            next(keys),
+            {},
+            proposed=rung.inverse_temperature == 1,
+            allowed=jnp.isfinite(drawn.log_likelihood.sum()),
+        )
+        return select(accepted, drawn, chain), {"gibbs": tally}
+
+
+def _log_k_conditional(model: Mixture, rung: Rung, occupied: Array) -> Array:
+    """[k_max + 1]: p(k) × k! / (k - occupied)! × Γ(kδ) / Γ(kδ + n), up to a constant."""
+    ks = jnp.arange(model.k_max + 1)
+    low, high = k_range(model, rung, "k")
+    log_weights = model.log_k_prior + model.log_partition_weights
+    log_weights -= take(model.log_factorials, ks - occupied)
+    return jnp.where((ks >= jnp.maximum(low, occupied)) & (ks <= high), log_weights, -jnp.inf)
+
+
+def _random_order(key: Array, occupied: Array, k: Array) -> Array:
+    """[k_max]: the occupied slots and enough others to make k, shuffled; then the rest."""
+    slots = jnp.arange(len(occupied))
+    earlier = slots[None, :] < slots[:, None]
+    spare_rank = jnp.sum(earlier & ~occupied[None, :], axis=1)
+    live = occupied | (spare_rank < k - occupied.sum())
+    scores = jnp.where(live, noise.uniform(key, slots.shape), 2)
+    return jnp.sum(slots[None, :] * (ranks_of(scores)[None, :] == slots[:, None]), axis=1)

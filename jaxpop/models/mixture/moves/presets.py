@@ -1,0 +1,77 @@
+"""Which moves a sweep makes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxpop.errors import InputError
+from jaxpop.models.mixture.model import Mixture
+from jaxpop.models.mixture.moves.annealed.birth_death import AnnealedBirthDeath
+from jaxpop.models.mixture.moves.gibbs.conjugate import TemperedConjugate
+from jaxpop.models.mixture.moves.gibbs.psi import PsiGibbs
+from jaxpop.models.mixture.moves.gibbs.sweep import Gibbs
+from jaxpop.models.mixture.moves.snooker import ComponentNeighbourhood
+from jaxpop.models.mixture.moves.split.fitted import FittedSplit
+from jaxpop.models.mixture.moves.split.moment_matching import SplitCombine
+from jaxpop.models.mixture.moves.walks import WALKS, ComponentWalks, WeightWalk
+from jaxpop.moves.birth_death import BirthDeath
+from jaxpop.moves.permutation import PermuteLabels
+from jaxpop.population.crossover import FixedCrossover, VariableCrossover
+from jaxpop.population.exchange import ConstrainedExchange, DelayedRejectionExchange
+from jaxpop.population.ladder import Ladder
+from jaxpop.population.schedule import OneOf, Repeat, Schedule
+from jaxpop.population.snooker import Snooker
+
+# With fewer, the annealed jump earns too little to repay its compilation.
+_LEAST_COLUMNS_TO_ANNEAL = 5
+
+
+def appendix_moves(dimension: int) -> Sequence[Schedule]:
+    """One sweep of the single-chain sampler of Appendix 1."""
+    walks = ComponentWalks(WALKS if dimension > 1 else WALKS[:2])
+    return [walks, WeightWalk(), PsiGibbs(), OneOf(BirthDeath(), SplitCombine())]
+
+
+def paper_moves(dimension: int) -> Sequence[Schedule]:
+    """Section 5.5, with every chain mutated in each sweep."""
+    crossover = OneOf(
+        VariableCrossover(weight="log_weight"), FixedCrossover(order_by="mean", weight="log_weight")
+    )
+    return [
+        appendix_moves(dimension),
+        OneOf(
+            [crossover, PermuteLabels(exchangeable=True)],
+            Snooker(neighbourhood=ComponentNeighbourhood()),
+        ),
+        DelayedRejectionExchange(),
+        ConstrainedExchange(),
+    ]
+
+
+def fitted_jump(dimension: int) -> FittedSplit:
+    # EM takes longer to pull two halves apart the more directions there are.
+    return FittedSplit(split_steps=min(4 * dimension, 30), merge_steps=min(1 + dimension, 4))
+
+
+def default_moves(dimension: int, tempered: bool) -> Sequence[Schedule]:
+    jump: Schedule = fitted_jump(dimension)
+    if dimension >= _LEAST_COLUMNS_TO_ANNEAL:
+        # The fitted jump finds new components; the annealed one goes between those that are known.
+        jump = OneOf(jump, AnnealedBirthDeath(), weights=(1, 2))
+    if tempered:
+        return [TemperedConjugate(), PsiGibbs(), BirthDeath(), jump]
+    return [Repeat(Gibbs(), 2), jump]
+
+
+class Preset(NamedTuple):
+    ladder: Ladder
+    moves: "Schedule | None"  # None for the model's own, which suit the ladder
+    populations: int
+    with_ladder: int  # populations, if the user brings a ladder
+
+
+def choose_preset(name: str, model: Mixture) -> Preset:
+    if name == "paper":
+        return Preset(Ladder.paper(), paper_moves(model.data.dimension), 2, 4)
+    if name == "default":
+        return Preset(Ladder([1]), None, 16, 8)
+    raise InputError(f"There is no preset {name!r}. Choose default or paper.")

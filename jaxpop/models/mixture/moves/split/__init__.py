@@ -1,0 +1,1 @@
+"""Splitting one component into two, and merging two into one."""

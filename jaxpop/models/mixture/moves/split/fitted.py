@@ -1,0 +1,118 @@
+"""A split and a merge whose new components are fitted to the data before they are proposed."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.core import noise
+from jaxpop.core.metropolis import Tallies, accept, likelihood_term
+from jaxpop.core.state import Block, Chain, PyTree, Rung, Sites, select, take
+from jaxpop.models.mixture.model import Mixture
+from jaxpop.models.mixture.moves.split.local_fit import Launch, Proposal, Surroundings, fit_proposal
+from jaxpop.models.mixture.moves.split.pairs import choose_slots, log_pair_probabilities
+from jaxpop.models.mixture.numerics import densities, matrices
+from jaxpop.moves.move import ChainMove
+
+# How far from its parent's mean each half starts, in the parent's standard deviations.
+_CUT_OFFSET = 0.6
+_pair_rule = partial(log_pair_probabilities, power=3, floor=2.0)
+
+
+def merged(two: Sites) -> Launch:
+    """The one component with the two's weight, mean and covariance."""
+    shares = jax.nn.softmax(two["log_weight"])
+    gap = two["mean"][0] - two["mean"][1]
+    covariances = matrices.gram(matrices.inverse(two["whitener"]).mT)
+    covariance = shares[0] * covariances[0] + shares[1] * covariances[1]
+    covariance += shares[0] * shares[1] * matrices.outer(gap, gap)
+    return Launch(
+        weight=jnp.exp(two["log_weight"]).sum(keepdims=True),
+        mean=(two["mean"][1] + shares[0] * gap)[None],
+        factor=matrices.cholesky(covariance)[None],
+    )
+
+
+def cut(key: Array, one: Sites) -> Launch:
+    """Equal halves on either side of a random plane through the component."""
+    factor = matrices.inverse(one["whitener"])
+    direction = noise.normal(key, one["mean"].shape)
+    direction /= jnp.linalg.norm(direction)
+    step = matrices.apply(factor, direction)
+    narrowed = factor - (1 - math.sqrt(1 - _CUT_OFFSET**2)) * matrices.outer(step, direction)
+    return Launch(
+        weight=jnp.exp(one["log_weight"]) * np.array([0.5, 0.5]),
+        mean=one["mean"] + _CUT_OFFSET * np.array([[1], [-1]]) * step,
+        factor=jnp.tile(matrices.cholesky(matrices.gram(narrowed.mT)), (2, 1, 1)),
+    )
+
+
+@dataclass(frozen=True)
+class FittedSplit(ChainMove[Mixture]):
+    """Replace one component by two, or two by one, drawn around an EM fit (Tjelmeland & Hegstad
+    2001). The fit for two starts from a cut of the one, and the fit for one from the two merged,
+    so each direction can work out the other's proposal density.
+    """
+
+    split_steps: int
+    merge_steps: int
+    labels = ("fitted split", "fitted merge")
+
+    def step(
+        self, key: Array, chain: Chain, model: Mixture, rung: Rung, tuning: PyTree
+    ) -> tuple[Chain, Tallies]:
+        slots_key, one_key, cut_key, two_key, accept_key = noise.split(key, 5)
+        position, block = chain.position, chain.position.blocks["k"]
+        slots = choose_slots(slots_key, model, rung, block, _pair_rule)
+        direction, up = slots.direction, slots.direction.up
+
+        others = block.mask & (jnp.arange(block.k_max)[:, None] != slots.leaving).all(axis=1)
+        log_background = densities.log_total_density(model.data, block, others)
+        psi_root = position.shared["psi_root"]
+        around = Surroundings(model, log_background, psi_root, rung.inverse_temperature)
+        others_weight = jnp.where(others, jnp.exp(block.components["log_weight"]), 0).sum()
+
+        def proposal_from(launch: Launch, steps: int) -> Proposal:
+            return fit_proposal(around, launch, others_weight + launch.weight.sum(), steps)
+
+        # Both directions take the same path: two to one (kept by a merge), one to two (kept by a
+        # split), and two to one again for the density.
+        old = block.get(slots.leaving)
+        one = proposal_from(merged(old), self.merge_steps).sample(one_key)
+        one = select(up, take(old, np.arange(1)), one)
+        split_proposal = proposal_from(cut(cut_key, one), self.split_steps)
+        two = select(up, split_proposal.sample(two_key), old)
+        log_one = proposal_from(merged(two), self.merge_steps).log_density(one).sum()
+        # The opposite cut is as likely, and gives the same two in the other order.
+        both_orders = take(two, np.array([[0, 1], [1, 0]]))
+        log_two = jax.nn.logsumexp(split_proposal.log_density(both_orders).sum(axis=1), b=0.5)
+
+        new_block = slots.apply(block, take(one, 0), take(two, 0), take(two, 1))
+        arriving = Block(1 + up, select(up, two, take(one, np.zeros(2, int))))
+        scale = densities.LogScale(model.data)
+        proposal = Chain(
+            position.with_block("k", new_block),
+            scale.add(log_background, densities.total_density(scale, arriving, arriving.mask))
+            + densities.log_normaliser(model.data, new_block),
+        )
+        three = jax.tree.map(lambda *parts: jnp.concatenate(parts), two, one)
+        log_priors = model.component_log_density(three, position, "k")
+        log_k_priors = take(model.log_k_prior, new_block.k) - take(model.log_k_prior, block.k)
+        terms = {
+            "likelihood": likelihood_term(
+                rung.inverse_temperature, proposal.log_likelihood, chain.log_likelihood
+            ),
+            "prior": direction.signed(log_priors[0] + log_priors[1] - log_priors[2]) + log_k_priors,
+            "direction": direction.signed(direction.log_odds),
+            "selection": slots.selection_term(block, new_block, _pair_rule),
+            "split proposal": direction.signed(-log_two),
+            "merge proposal": direction.signed(log_one),
+        }
+        # A fit that rounding has broken proposes nothing, in either direction.
+        fitted = jnp.isfinite(log_two + log_one)
+        accepted, tally = accept(accept_key, terms, proposed=direction.possible, allowed=fitted)
+        return select(accepted, proposal, chain), direction.tallies(tally, self.labels)

@@ -1,0 +1,147 @@
+"""A few EM steps for one or two components against a fixed background, and a proposal around
+the result.
+
+The fit only aims a proposal, so it may use raw moments, which are quick and lose digits.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from jaxpop.core import noise
+from jaxpop.core.state import Sites
+from jaxpop.models.mixture.model import Mixture
+from jaxpop.models.mixture.numerics import frames, matrices, wishart
+from jaxpop.models.mixture.numerics.row_sums import expectations, relative_background
+
+_MOMENTUM = 0.8
+# Holds a fit that has lost all its rows where it is.
+_ANCHOR = 1e-3
+
+
+class Surroundings(NamedTuple):
+    """What a jump leaves as it is."""
+
+    model: Mixture
+    log_background: Array  # [n]: the other components' weighted kernels
+    psi_root: Array
+    inverse_temperature: Array
+
+
+class Launch(NamedTuple):
+    """Where a fit of m components starts."""
+
+    weight: Array  # [m], unnormalised
+    mean: Array  # [m, d]
+    factor: Array  # [m, d, d]: Cholesky factors of the covariances
+
+
+class Proposal(NamedTuple):
+    """For each of m components: a gamma weight, a Wishart precision and a normal mean."""
+
+    weight_shape: Array  # [m]
+    log_weight_rate: Array  # [m]
+    wishart_df: Array  # [m]
+    rate_root: Array  # [m, d, d]
+    mean: Array  # [m, d]
+    mean_precision_root: Array  # [m, d, d]: the Cholesky factor
+
+    def sample(self, key: Array) -> Sites:
+        gamma_key, factor_key, mean_key = noise.split(key, 3)
+        shapes = wishart.gamma_shapes(self.wishart_df, self.mean.shape[-1])
+        log_gammas = noise.log_gamma(gamma_key, jnp.hstack([shapes, self.weight_shape[:, None]]))
+        factors = wishart.bartlett_from(factor_key, log_gammas[:, :-1])
+        steps = noise.normal(mean_key, self.mean.shape)
+        return {
+            "log_weight": log_gammas[:, -1] - self.log_weight_rate,
+            "mean": self.mean
+            + matrices.apply(matrices.inverse(self.mean_precision_root).mT, steps),
+            "whitener": matrices.product(factors, matrices.inverse(self.rate_root)),
+        }
+
+    def log_density(self, components: Sites) -> Array:
+        """[m]."""
+        scaled = components["log_weight"] + self.log_weight_rate
+        steps = matrices.apply(self.mean_precision_root.mT, components["mean"] - self.mean)
+        return (
+            self.weight_shape * scaled
+            - jnp.exp(scaled)
+            - gammaln(self.weight_shape)
+            + wishart.log_density(components["whitener"], self.wishart_df, self.rate_root)
+            + matrices.log_determinant(self.mean_precision_root)
+            - jnp.sum(steps**2 + math.log(2 * math.pi), axis=-1) / 2
+        )
+
+
+@partial(jax.jit, static_argnames="steps")
+def fit_proposal(around: Surroundings, launch: Launch, total_weight: Array, steps: int) -> Proposal:
+    """`total_weight` is that of the whole mixture, and sets the scale of the new weights."""
+    data, prior, heat = around.model.data, around.model.prior, around.inverse_temperature
+    fit, (shares, squared_shares) = _fit(around, launch, total_weight, steps)
+
+    # Rows that are shared with other components, and the t's unknown scales, carry less
+    # information than complete data would, so the posterior is wider than the conjugate one.
+    rows = heat * shares
+    purity = (heat * squared_shares + _ANCHOR) / (rows + _ANCHOR)
+    informative = rows * purity * jnp.sqrt(purity)
+    if data.df < math.inf:
+        informative *= data.power / (data.power + 1)
+
+    wishart_df = prior.wishart_df + informative
+    weight_shape = prior.concentration + rows * purity**2
+    information = informative[:, None, None] * matrices.gram(matrices.inverse(fit.factor))
+    mean_factor = matrices.cholesky(prior.mean_precision + information)
+    inverse = matrices.inverse(mean_factor)
+    pull = matrices.apply(prior.mean_precision, prior.mean_centre - fit.mean)
+    return Proposal(
+        weight_shape=weight_shape,
+        log_weight_rate=jnp.log(weight_shape / fit.weight),
+        wishart_df=wishart_df,
+        rate_root=jnp.sqrt(wishart_df)[:, None, None] * fit.factor,
+        mean=fit.mean + matrices.apply(inverse.mT, matrices.apply(inverse, pull)),
+        mean_precision_root=mean_factor,
+    )
+
+
+def _fit(
+    around: Surroundings, launch: Launch, total_weight: Array, steps: int
+) -> tuple[Launch, tuple[Array, Array]]:
+    """The fit, and the sums of each component's shares of the rows and of their squares."""
+    data, prior, heat = around.model.data, around.model.prior, around.inverse_temperature
+    reference = jnp.max(jnp.log(launch.weight) - matrices.log_determinant(launch.factor))
+    background = relative_background(around.log_background, reference)
+    psi_rate = 2 * matrices.gram(around.psi_root.T)
+
+    def shares_of(kernels: Array, background: Array) -> Array:
+        return kernels * (1 / (background + matrices.add_up(list(kernels))))
+
+    def em_step(at: Launch) -> tuple[Launch, tuple[Array, Array]]:
+        grams = matrices.packed(
+            matrices.gram(frames.frame_of(at.mean, matrices.inverse(at.factor)))
+        )
+        log_peaks = jnp.log(at.weight) - matrices.log_determinant(jnp.abs(at.factor)) - reference
+        found = expectations(data, grams, log_peaks, background, shares_of)
+        sums = heat * matrices.unpacked(found.moments, data.dimension + 1)
+        # For t, this mass in place of the rows has nearly the same fixed point, and is quicker.
+        mass, totals = sums[:, 0, 0], sums[:, 1:, 0]
+        mean = (totals + _ANCHOR * at.mean) / (mass[:, None] + _ANCHOR)
+        scatter = sums[:, 1:, 1:] - matrices.outer(totals, mean)
+        scatter -= matrices.outer(mean, totals - mass[:, None] * mean)
+        covariance = (psi_rate + scatter) / (prior.wishart_df + mass)[:, None, None]
+        weight = total_weight * (prior.concentration + mass) / (heat * data.rows + total_weight)
+        return Launch(weight, mean, matrices.cholesky(covariance)), found[:2]
+
+    def with_momentum(index: Array, carry: tuple) -> tuple:
+        at, last, _ = carry
+        fit, shares = em_step(at)
+        momentum = jnp.where(index > 0, _MOMENTUM, 0)
+        ahead = jax.tree.map(lambda new, old: new + momentum * (new - old), fit, last)
+        return ahead._replace(weight=jnp.maximum(ahead.weight, fit.weight / 2)), fit, shares
+
+    no_shares = (jnp.zeros(len(launch.weight)),) * 2
+    return lax.fori_loop(0, steps, with_momentum, (launch, launch, no_shares))[1:]

@@ -1,0 +1,1 @@
+"""Densities, small matrices and sums over rows: what the model and its moves compute with."""

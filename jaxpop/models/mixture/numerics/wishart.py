@@ -1,0 +1,55 @@
+"""The Wishart distribution of X = WᵀW, through its lower-triangular root W.
+
+With X ~ Wishart(df, (R Rᵀ)⁻¹) and R lower triangular, W R is Bartlett's factor: independent
+standard normals under the diagonal and chi variates on it.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+
+from jaxpop.core import noise
+from jaxpop.models.mixture.numerics import matrices
+
+
+def gamma_shapes(df: ArrayLike, dimension: int) -> Array:
+    """[..., d]: half the degrees of freedom of the diagonal's chi variates."""
+    return (jnp.asarray(df)[..., None] - jnp.arange(dimension - 1, -1, -1)) / 2
+
+
+def bartlett(key: Array, df: ArrayLike, dimension: int) -> Array:
+    """[..., d, d]: roots of Wishart(df, I) draws."""
+    gamma_key, normal_key = noise.split(key)
+    return bartlett_from(normal_key, noise.log_gamma(gamma_key, gamma_shapes(df, dimension)))
+
+
+def bartlett_from(key: Array, log_gammas: Array) -> Array:
+    """The same, given the logs of Gamma(`gamma_shapes`) draws."""
+    dimension = log_gammas.shape[-1]
+    chis = (math.sqrt(2) * jnp.exp(log_gammas / 2))[..., None]
+    if dimension == 1:
+        return chis
+    normals = noise.normal(key, (*log_gammas.shape, dimension))
+    return jnp.where(np.eye(dimension, dtype=bool), chis, jnp.tril(normals))
+
+
+def root_from(factor: Array, rate: Array) -> Array:
+    """W, from Bartlett's factor and the rate matrix R Rᵀ."""
+    return matrices.product(factor, matrices.inverse(matrices.cholesky(rate)))
+
+
+def log_density(root: Array, df: ArrayLike, rate_root: Array) -> Array:
+    """With respect to the entries of W's lower triangle."""
+    dimension = root.shape[-1]
+    shapes = gamma_shapes(df, dimension)
+    log_rates = jnp.log(matrices.diagonal(rate_root))
+    log_chis = jnp.log(matrices.diagonal(root)) + log_rates
+    by_row = (2 * shapes - 1) * log_chis - (shapes - 1) * math.log(2) - gammaln(shapes)
+    jacobian = np.arange(dimension, 0, -1) * log_rates
+    squares = matrices.total(matrices.product(root, rate_root) ** 2)
+    normals = dimension * (dimension - 1) / 2
+    return (by_row + jacobian).sum(axis=-1) - squares / 2 - normals * math.log(2 * math.pi) / 2

@@ -1,0 +1,1 @@
+"""What a selection says about predictors: inclusion, coefficients, plots and the report."""

@@ -1,0 +1,141 @@
+"""From a table to the posterior over which predictors belong in a linear regression."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpop.api.sample import run_model
+from jaxpop.errors import InputError
+from jaxpop.messages import flag
+from jaxpop.models.selection.answers.averaging import selection_context
+from jaxpop.models.selection.answers.exact import ExactSelection
+from jaxpop.models.selection.answers.fit import SelectionFit
+from jaxpop.models.selection.model import Selection
+from jaxpop.models.selection.priors import (
+    NormalInverseGamma,
+    check_positive,
+    choose_k_max,
+    log_size_prior,
+)
+from jaxpop.models.selection.problem import Problem, g_problem, nig_problem
+from jaxpop.population.ladder import Ladder
+from jaxpop.population.schedule import Schedule
+from jaxpop.running.settings import Settings
+from jaxpop.tables import read_regression
+
+_TABLE_KEYWORDS = {
+    *("columns", "exclude", "categorical", "drop_missing", "transpose", "id_column"),
+    *("delimiter", "decimal", "encoding", "header", "skip_lines", "sheet", "missing"),
+}
+_LADDER = Ladder([1, 0.6, 0.35, 0.2])
+_MOST_DRAWN_INDICES = 2 * 10**7
+
+
+class _Prepared(NamedTuple):
+    problem: Problem
+    log_k_prior: np.ndarray
+    context: dict[str, np.ndarray]
+
+
+def fit_selection(
+    data: Any,
+    response: Any = None,
+    *,
+    prior: NormalInverseGamma | str = "g",
+    model_prior: Any = "beta-binomial",
+    k_max: int | None = None,
+    g: float | None = None,
+    seed: int = 0,
+    ladder: Ladder | Sequence[float] | None = None,
+    moves: "Schedule | None" = None,
+    **keywords: Any,
+) -> SelectionFit:
+    """Which columns of `data` belong in a linear regression of `response`?
+
+    Args:
+        data: An array, a pandas or polars frame, or the path of a table.
+        response: A column's name, or one value for each row.
+        prior: "g" (Zellner's), "nig" (the paper's), or a `NormalInverseGamma`.
+        model_prior: "beta-binomial" (every size equally likely, as in the paper), "uniform" (every
+            model equally likely), each predictor's prior probability, or a prior on k = 0..k_max.
+        k_max: The most predictors in a model. By default all of them, if they are at most 100 and
+            two fewer than the rows; otherwise the lesser of 50 and half the rows.
+        g: The g-prior's scale; by default the number of rows.
+        ladder, moves: Replace the defaults.
+        **keywords: Those of `read_regression` (`columns`, `categorical`, `drop_missing`, ...) and
+            of the run (`sweeps`, `seconds`, `populations`, ...).
+    """
+    settings = {f.name: keywords.pop(f.name) for f in fields(Settings) if f.name in keywords}
+    problem, log_k_prior, context = _prepare(data, response, prior, model_prior, k_max, g, keywords)
+    if settings.get("draws") is None:
+        # Inclusion is counted on the kept draws, whose number alone must not hold its error up.
+        tolerance = Settings(tolerance=settings.get("tolerance", Settings.tolerance)).tolerance
+        wanted = min(tolerance**-2, _MOST_DRAWN_INDICES / len(log_k_prior))
+        settings["draws"] = max(Settings.draws, math.ceil(wanted))
+    model = Selection.of(problem, log_k_prior, with_constant=False)
+    ladder = _LADDER if ladder is None else ladder
+    return run_model(SelectionFit, "selection", context, model, seed, ladder, moves, settings)
+
+
+def selection_model(
+    data: Any,
+    response: Any = None,
+    *,
+    prior: NormalInverseGamma | str = "g",
+    model_prior: Any = "beta-binomial",
+    k_max: int | None = None,
+    g: float | None = None,
+    **keywords: Any,
+) -> Selection:
+    """The model of `fit_selection`, for `sample`, `sweep_ladders` or your own loop."""
+    problem, log_k_prior, _ = _prepare(data, response, prior, model_prior, k_max, g, keywords)
+    return Selection.of(problem, log_k_prior)
+
+
+def exact_selection(
+    data: Any,
+    response: Any = None,
+    *,
+    prior: NormalInverseGamma | str = "g",
+    model_prior: Any = "beta-binomial",
+    k_max: int | None = None,
+    g: float | None = None,
+    **keywords: Any,
+) -> ExactSelection:
+    """The posterior of `fit_selection`, by enumerating every model of up to 20 predictors."""
+    _, log_k_prior, context = _prepare(data, response, prior, model_prior, k_max, g, keywords)
+    return ExactSelection(context, log_k_prior)
+
+
+def _prepare(
+    data: Any,
+    response: Any,
+    prior: NormalInverseGamma | str,
+    model_prior: Any,
+    k_max: int | None,
+    g: float | None,
+    keywords: dict[str, Any],
+) -> _Prepared:
+    if unknown := sorted(set(keywords) - _TABLE_KEYWORDS):
+        raise InputError(f"There is no keyword {unknown[0]!r}. docs/api.md lists them.")
+    if prior not in ("g", "nig") and not isinstance(prior, NormalInverseGamma):
+        raise InputError(f"There is no prior {prior!r}. Give 'g', 'nig' or a NormalInverseGamma.")
+    if g is not None:
+        check_positive("g", g)
+        if prior != "g":
+            raise InputError(f"g belongs to the g-prior. Drop it, or use {flag('prior', 'g')}.")
+
+    table = read_regression(data, response, **keywords)
+    rows, count = table.predictors.shape
+    k_max = choose_k_max(k_max, rows, count, needs_full_rank=prior == "g")
+    log_k_prior = log_size_prior(model_prior, count, k_max)
+    if prior == "g":
+        g = rows if g is None else g
+        problem = g_problem(table.predictors, table.response, g)
+    else:
+        chosen = NormalInverseGamma() if isinstance(prior, str) else prior
+        problem = nig_problem(table.predictors, table.response, chosen)
+    return _Prepared(problem, log_k_prior, selection_context(table, problem, g, model_prior))

@@ -1,0 +1,1 @@
+"""Moves between sets of predictors."""

@@ -1,0 +1,1 @@
+"""From the body of a table to typed columns."""

@@ -1,0 +1,118 @@
+"""Typed columns: which hold measurements, and why the others do not."""
+
+import re
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+
+import numpy as np
+
+from jaxpop.tables.names import distinct_names
+from jaxpop.tables.options import ReaderOptions
+from jaxpop.tables.preparing import identifiers
+from jaxpop.tables.preparing.parsing import Parsed, parse_columns
+from jaxpop.tables.reading.cells import MISSING_LABELS, SPREADSHEET_ERROR, label, plain
+from jaxpop.tables.reading.grid import Body
+
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?|\d{4}-(0\d|1[0-2])"
+    rf"|\d\d?[- ]?{_MONTH}([- ,]*\d{{2,4}})?|{_MONTH}[- ]\d\d?,? \d{{4}}|{_MONTH}[- ]\d{{4}})"
+    r"([T ,]+\d\d?:.*)?|\d\d?:\d\d(:[\d.]+)?( ?[ap]m)?",
+    re.I,
+)
+
+
+class Kind(Enum):
+    NUMBER = auto()
+    TEXT = auto()
+    DATE = auto()
+    ID = auto()
+    EMPTY = auto()
+
+
+@dataclass
+class Column:
+    name: str
+    cells: np.ndarray
+    parsed: Parsed
+    missing_markers: tuple[str, ...]
+    unnamed: bool
+    kind: Kind = Kind.NUMBER
+    why: str = ""
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """The cells as text, with "" for a missing one."""
+        texts = [label(cell) for cell in self.cells]
+        missing = {
+            text
+            for text in set(texts)
+            if (text.lower() in MISSING_LABELS and text not in ("Na", "Nat", "Nan"))
+            or plain(text) in self.missing_markers
+            or SPREADSHEET_ERROR.fullmatch(text)
+        }
+        return np.array(["" if text in missing else text for text in texts], dtype=object)
+
+    @cached_property
+    def distinct_labels(self) -> int:
+        return len(set(self.labels) - {""})
+
+    @property
+    def holds_numbers(self) -> bool:
+        """Whether numbers are the rule and words the exception."""
+        values, words = self.parsed.values, self.parsed.words
+        numbers = values[~np.isnan(values)]
+        if not words.any() or not len(numbers):
+            return len(numbers) > 0
+        if len(numbers) > words.sum() or self.parsed.unit:
+            return True
+        # Measurements may be outnumbered by one marker, such as <0.1 or ND.
+        return len(np.unique(numbers)) > max(2, len(set(self.cells[words])))
+
+
+def typed_columns(body: Body, options: ReaderOptions, notes: list[str]) -> list[Column]:
+    given = body.names or [""] * len(body.columns)
+    names = distinct_names(given)
+    renamed = [new for old, new in zip(given, names, strict=True) if old and old != new]
+    if renamed:
+        notes.append(f"Repeated column names were numbered, as in {renamed[0]!r}.")
+    columns = []
+    for position, parsed in enumerate(parse_columns(body, options, notes)):
+        unnamed = not given[position]
+        column = Column(names[position], body.columns[position], parsed, options.missing, unnamed)
+        if not body.is_matrix:
+            is_index = body.names is not None and identifiers.is_index_name(given[position])
+            is_index &= position == 0 or not unnamed
+            is_index &= len(names) > 1
+            column.kind, column.why = _judge(column, body.declared.get(position), is_index)
+            if column.why == "row names" and unnamed and "(row names)" not in names:
+                column.name = "(row names)"
+        columns.append(column)
+    return columns
+
+
+def _judge(column: Column, declared: str | None, is_index: bool) -> tuple[Kind, str]:
+    present = ~np.isnan(column.parsed.values)
+    if declared == "date":
+        return Kind.DATE, "dates or times"
+    if not present.any() and not column.parsed.words.any():
+        return Kind.EMPTY, "empty"
+    if is_index and (column.holds_numbers or 2 * column.distinct_labels > len(present)):
+        return Kind.ID, "row names"
+    if declared == "category" or not column.holds_numbers:
+        texts = [text for text in column.labels[:500] if text]
+        if 2 * sum(_DATE.fullmatch(text) is not None for text in texts) > len(texts):
+            return Kind.DATE, "dates or times"
+        if identifiers.is_id_name(column.name):
+            return Kind.ID, "an ID"
+        return Kind.TEXT, "categories" if declared else "text"
+    values = column.parsed.values[present]
+    if not np.isfinite(values).all():
+        return Kind.NUMBER, ""
+    if identifiers.is_numeric_date(column.name, values):
+        return Kind.DATE, "dates or times"
+    whole = (values == np.round(values)).all()
+    if whole and (why := identifiers.why_identifier(column.name, values, column.cells)):
+        return Kind.ID, why
+    return Kind.NUMBER, ""
