@@ -39,10 +39,12 @@ def sample(
     the prior is improper. `moves` replaces the model's own, and `settings` are those of
     `jaxpop.running.settings.Settings`: `sweeps`, `seconds`, `populations`, `out` and so on.
     """
+    proper = subject_of(model).has_proper_prior
     if ladder is None:
-        proper = subject_of(model).has_proper_prior
-        ladder = Ladder.tuned(hottest=0.0 if proper else _HOTTEST_IF_IMPROPER)
-    return run_model(Fit, "model", {}, model, key, ladder, moves, settings)
+        hottest = 0.0 if proper else _HOTTEST_IF_IMPROPER
+        ladder = model.default_ladder() or Ladder.tuned(hottest=hottest)
+    result, kind, context = model.result() or (Fit, "model", {})
+    return run_model(result, kind, context, model, key, ladder, moves, settings)
 
 
 def run_model(
@@ -73,6 +75,7 @@ def run_kernel(
 ) -> AnyFit:
     driver = Driver(kernel, [ladder], as_key(key), subject, settings, judge_of(result, settings))
     fit = result(driver.run()[0])
+    fit._attach(kernel.model)
     for warning in fit.warnings:
         warnings.warn(warning, ConvergenceWarning, stacklevel=stacklevel)
     if settings.out is not None and driver.placement.leads:

@@ -81,6 +81,22 @@ class Model(ABC):
         """False if the prior does not integrate to 1, so that the evidence is not defined."""
         return True
 
+    @property
+    def has_free_coordinates(self) -> bool:
+        """False if some stored numbers are not free reals, which walks and gradients would move."""
+        return True
+
+    def default_ladder(self) -> Any:
+        """The `Ladder` that `sample` uses unless given one; None for eight tuned rungs."""
+        return None
+
+    def result(self) -> tuple[Any, str, dict[str, Any]] | None:
+        """The subclass of `Fit` that `sample` returns, the run's kind, and arrays to keep with it.
+
+        It runs on the host. None stands for a plain `Fit`.
+        """
+        return None
+
 
 def evaluate(model: Model, position: Position) -> Chain:
     return Chain(position, model.log_likelihood(position))

@@ -7,9 +7,18 @@ from jax import Array
 from jaxpop.core.metropolis import temper
 from jaxpop.core.model import Model
 from jaxpop.core.state import Block, Position, Sites, select
+from jaxpop.errors import InputError
 
 # A position's numbers without its counts: the shared sites, and each block's.
 Numbers = tuple[Sites, dict[str, Sites]]
+
+
+def require_free_coordinates(model: Model, move: object) -> None:
+    if not model.has_free_coordinates:
+        raise InputError(
+            f"{type(move).__name__} moves every stored number freely, and those of "
+            f"{type(model).__name__} are not all free. Use the model's own moves."
+        )
 
 
 def numbers_of(position: Position) -> Numbers:

@@ -14,7 +14,13 @@ from jaxpop.core.metropolis import accept, likelihood_term
 from jaxpop.core.model import Model
 from jaxpop.core.state import Chain, Position, Rung, select
 from jaxpop.errors import InputError
-from jaxpop.moves.coordinates import live_only, numbers_of, tempered_gradient, with_numbers
+from jaxpop.moves.coordinates import (
+    live_only,
+    numbers_of,
+    require_free_coordinates,
+    tempered_gradient,
+    with_numbers,
+)
 from jaxpop.moves.metric import Metric, initial_metric
 from jaxpop.moves.move import ChainMove
 
@@ -44,6 +50,11 @@ class HamiltonianMove(ChainMove):
     def __post_init__(self) -> None:
         if not isinstance(self.steps, int) or self.steps < 1:
             raise InputError(f"steps is {self.steps!r}; give a whole number above 0.")
+
+    def validate(self, model: Model) -> None:
+        require_free_coordinates(model, self)
+        if not getattr(model, "differentiable", True):
+            raise InputError("HamiltonianMove needs a gradient, and this model has none. Use Walk.")
 
     def initial_tuning(self, model: Model, position: Position) -> HamiltonianTuning:
         log_step = jnp.full((), -1.0, float)

@@ -10,10 +10,11 @@ from jax.flatten_util import ravel_pytree
 
 from jaxpop.core import noise
 from jaxpop.core.metropolis import Tallies, accept, likelihood_term
-from jaxpop.core.model import Model, evaluate
+from jaxpop.core.model import Model, draw_from_prior, evaluate
 from jaxpop.core.state import Chain, Position, Rung, Sites, select
+from jaxpop.errors import InputError
 from jaxpop.moves.birth_death import move_label
-from jaxpop.moves.coordinates import spreads_like
+from jaxpop.moves.coordinates import require_free_coordinates, spreads_like
 from jaxpop.moves.move import ChainMove
 
 _TARGET = 0.35
@@ -41,6 +42,19 @@ class Walk(ChainMove):
     @property
     def labels(self) -> tuple[str, ...]:
         return ("shared walk" if self.block is None else move_label("walk", self.block),)
+
+    def validate(self, model: Model) -> None:
+        require_free_coordinates(model, self)
+        blocks = list(model.log_k_priors)
+        if self.block is not None and self.block not in blocks:
+            raise InputError(f"Walk names the block {self.block!r}; choose from {blocks}.")
+        if self.block is None:
+            position = jax.eval_shape(draw_from_prior, model, jax.random.key(0))
+            if not any(site.size for site in position.shared.values()):
+                raise InputError(
+                    "Walk() moves the sites outside any block, and this model has none. Name a "
+                    f"block, as in Walk({blocks[0]!r})."
+                )
 
     def initial_tuning(self, model: Model, position: Position) -> WalkTuning:
         spreads, _ = ravel_pytree(spreads_like(model, self._sites(position, jnp.int32(0))))

@@ -200,6 +200,9 @@ class Fit:
 
     # What a subclass adds for its own model.
 
+    def _attach(self, model: Any) -> None:
+        """Take the model that was sampled, for answers that need it. A loaded run has none."""
+
     def _headline(self) -> list[str]:
         """Lines that open the printed report: what was fitted to what."""
         return []

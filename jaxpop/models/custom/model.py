@@ -16,10 +16,12 @@ from jax import Array
 from jaxpop.core.model import Model
 from jaxpop.core.state import Block, Position, Sites
 from jaxpop.errors import InputError
+from jaxpop.models.custom.answers.fit import CustomFit, context_of
 from jaxpop.models.custom.inspection import Source, survey
-from jaxpop.models.custom.moves.schedule import default_sweep, weighted
+from jaxpop.models.custom.moves.schedule import default_ladder, default_sweep, weighted
 from jaxpop.models.custom.program import Arguments, Data, Program
 from jaxpop.moves.warm_start import WarmStart
+from jaxpop.population.ladder import Ladder
 from jaxpop.population.schedule import Schedule
 
 # Sums of a few points each resolve a ratio as well as single points, and keep the state small.
@@ -75,8 +77,13 @@ class AutomaticModel(Model):
         return not self.source.improper and not self.source.unnormalized
 
     def default_moves(self, tempered: bool) -> Sequence[Schedule]:
-        sweep = default_sweep(self.source.blocks, self.source.shared_size, tempered)
-        return [*sweep, *self.added_moves]
+        return [*default_sweep(self, tempered), *self.added_moves]
+
+    def default_ladder(self) -> Ladder | None:
+        return default_ladder(self)
+
+    def result(self) -> tuple[Any, str, dict[str, Any]]:
+        return CustomFit, "model", context_of(self)
 
     def sample_prior(self, key: Array, ks: dict[str, Array]) -> Position:
         return _draw(self.source, self.data, key, ks)

@@ -22,21 +22,30 @@ from jaxpop.moves.learnt_birth import LearntBirthDeath
 from jaxpop.moves.split_merge import SplitMerge
 from jaxpop.moves.walk import Walk
 from jaxpop.population.crossover import FixedCrossover, VariableCrossover
+from jaxpop.population.ladder import Ladder
 from jaxpop.population.schedule import OneOf, Repeat, Schedule, frozen
 from jaxpop.population.snooker import Snooker
 
 
-def default_sweep(blocks: tuple[str, ...], shared_size: int, tempered: bool) -> list[Schedule]:
+def default_ladder(model: Any) -> Ladder | None:
+    return None
+
+
+def default_sweep(model: Any, tempered: bool) -> list[Schedule]:
     """The proportions are those that measured best for their cost."""
+    blocks, shared_size = model.source.blocks, model.source.shared_size
+    gradients = getattr(model, "differentiable", True) and not getattr(model, "costly", False)
     shared = Repeat(Walk(), min(shared_size + 1, 4)) if shared_size else ()
     if not blocks:
-        return [HamiltonianMove(16), shared]
+        return [HamiltonianMove(16), shared] if gradients else [Repeat(shared, 4)]
     each: list[Schedule] = [
         [Repeat(Walk(block), 6), Repeat(LearntBirthDeath(block), 3), SplitMerge(block)]
         for block in blocks
     ]
     # On a CPU a gradient through padded arrays costs as much as five to ten walks.
-    sweep: list[Schedule] = [Repeat([*each, shared], 3), OneOf(HamiltonianMove(4), ())]
+    sweep: list[Schedule] = [Repeat([*each, shared], 3)]
+    if gradients:
+        sweep.append(OneOf(HamiltonianMove(4), ()))
     if tempered:
         sweep.append(OneOf(*(move for block in blocks for move in population_moves(block))))
     return sweep
