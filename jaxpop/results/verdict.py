@@ -64,11 +64,28 @@ def doubts(run: Run) -> list[str]:
     return found
 
 
+def advice(run: Run) -> list[str]:
+    """What to do about the doubts, as sentences with settings in backticks."""
+    if not doubts(run):
+        return []
+    if len(run.round_trips) < 2:
+        return ["Use several `populations`."]
+    if len(run.ladder.inverse_temperatures) > 1 and not run.round_trips.any():
+        return ["No state made a round trip of the ladder: give the `ladder` more rungs."]
+    return ["Run for longer, with more `sweeps` or `seconds`."]
+
+
+def precise_to(run: Run, tolerance: float) -> bool:
+    """Whether a run of no set length may stop."""
+    return largest_error(run) <= tolerance and not doubts(run)
+
+
 def cautions(run: Run, bounded_blocks: tuple[str, ...] = ()) -> Iterator[str]:
     """Warnings that stand even for a converged run. In `bounded_blocks`, k_max is no cut-off."""
     for block in run.ks:
         ks, probabilities, _ = k_probabilities(run, block)
         cut_off = ks[-1] == len(run.subject.log_k_priors[block]) - 1 and len(ks) > 1
+        cut_off = cut_off and ks[-1] > 1  # None or one is a yes-or-no question.
         if cut_off and block not in bounded_blocks and probabilities[-1] > _MASS_AT_K_MAX:
             yield (
                 f"{probabilities[-1]:.1%} of the posterior of {_k_name(block)} is at "

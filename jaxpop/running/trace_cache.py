@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.export
 from jax.sharding import Sharding
 
 from jaxpop.core.state import PyTree
