@@ -14,7 +14,7 @@ from jaxpop.core import noise
 from jaxpop.core.k_prior import log_k_prior_table
 from jaxpop.core.state import Block, Position, Sites
 from jaxpop.errors import InputError
-from jaxpop.models.custom.model import AutomaticModel, build_model
+from jaxpop.models.custom.model import CustomModel, build_model
 from jaxpop.models.custom.program import Flags, Program, Trace, hide_padding, without_overflow
 
 _SHARED, _LIKELIHOOD = "the shared prior", "log_likelihood"
@@ -54,7 +54,7 @@ def from_functions(
     *args: Any,
     shared: Prior | None = None,
     blocks: Mapping[str, ComponentPrior] | None = None,
-) -> AutomaticModel:
+) -> CustomModel:
     """A model for `jaxpop.sample`, from its priors and `log_likelihood(sites, masks, *args)`.
 
     `sites` holds the shared sites and each block's, [k_max, ...]; `masks` holds each block's mask.

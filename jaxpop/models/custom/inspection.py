@@ -23,7 +23,7 @@ _compiled: dict[str, Any] = {}
 
 
 @dataclass(frozen=True)
-class Source:
+class Definition:
     """The static part of a model. Two are equal if they compute the same thing.
 
     The user's function cannot key the compiled programs: it may read a global that has changed.
@@ -39,8 +39,8 @@ class Source:
     unnormalized: tuple[str, ...]  # factors of the prior whose integral is not known
 
 
-class Survey(NamedTuple):
-    source: Source
+class Inspection(NamedTuple):
+    source: Definition
     log_k_priors: tuple[Array, ...]
     spreads: Sites
 
@@ -51,7 +51,7 @@ class _Probes(NamedTuple):
     nan: Sites  # by density: [probes]
 
 
-def survey(program: Program, arguments: Arguments, data: Data) -> Survey:
+def inspect_model(program: Program, arguments: Arguments, data: Data) -> Inspection:
     traces: list[Trace] = []
 
     def look(data: Data) -> tuple[Position, Array, Sites, _Probes]:
@@ -83,7 +83,7 @@ def survey(program: Program, arguments: Arguments, data: Data) -> Survey:
     positions, finite, tables, probes = jax.device_get(_compiled[fingerprint](data))
     _refuse_leaks(probes)
     _refuse_nan(probes)
-    source = Source(
+    source = Definition(
         program,
         arguments,
         fingerprint,
@@ -93,7 +93,7 @@ def survey(program: Program, arguments: Arguments, data: Data) -> Survey:
         improper=tuple(trace.improper),
         unnormalized=factors,
     )
-    return Survey(
+    return Inspection(
         source,
         tuple(jnp.asarray(_marginal(trace.log_k_priors[name], tables[name])) for name in blocks),
         _spreads(positions, finite),

@@ -17,7 +17,7 @@ from jaxpop.core.model import Model
 from jaxpop.core.state import Block, Position, Sites
 from jaxpop.errors import InputError
 from jaxpop.models.custom.answers.fit import CustomFit, context_of
-from jaxpop.models.custom.inspection import Source, survey
+from jaxpop.models.custom.inspection import Definition, inspect_model
 from jaxpop.models.custom.moves.schedule import default_ladder, default_sweep, weighted
 from jaxpop.models.custom.program import Arguments, Data, Program
 from jaxpop.moves.warm_start import WarmStart
@@ -41,27 +41,27 @@ class _Densities(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
-class AutomaticModel(Model):
+class CustomModel(Model):
     """A user's model in unconstrained coordinates, with moves that need no derivation."""
 
     data: Data
     tables: tuple[Array, ...]  # log p(k) for each block
     spreads: Sites
-    source: Source = field(metadata={"static": True})
+    source: Definition = field(metadata={"static": True})
     added_moves: tuple[Schedule, ...] = field(default=(), metadata={"static": True})
     warm_start: WarmStart | None = field(default=None, metadata={"static": True})
 
-    def with_moves(self, moves: "Schedule | Mapping[Any, float]") -> "AutomaticModel":
+    def with_moves(self, moves: "Schedule | Mapping[Any, float]") -> "CustomModel":
         """Add `moves` to each sweep. A mapping gives each move's mean number of tries."""
         return replace(self, added_moves=(*self.added_moves, weighted(moves)))
 
     def with_warm_start(
         self, steps: int = 200, optimizer: optax.GradientTransformation | None = None
-    ) -> "AutomaticModel":
+    ) -> "CustomModel":
         """Start each chain `steps` of an Optax optimiser uphill from its draw from the prior."""
         return replace(self, warm_start=WarmStart(steps, optimizer))
 
-    def with_traced_arguments(self, args: tuple, kwargs: dict) -> "AutomaticModel":
+    def with_traced_arguments(self, args: tuple, kwargs: dict) -> "CustomModel":
         """The same model on arguments that a caller's jit has traced. They are not checked."""
         arguments, data = Arguments.split(args, kwargs)
         fingerprint = f"{self.source.fingerprint} with data at {arguments.data_at}"
@@ -134,7 +134,7 @@ class AutomaticModel(Model):
         return _evaluate(self.source, self.data, self.log_k_priors, position)
 
 
-def build_model(program: Program, args: tuple, kwargs: dict) -> AutomaticModel:
+def build_model(program: Program, args: tuple, kwargs: dict) -> CustomModel:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs))):
         raise InputError(
             "A model is checked against its data when it is built, which cannot happen under jit "
@@ -144,8 +144,8 @@ def build_model(program: Program, args: tuple, kwargs: dict) -> AutomaticModel:
     for traced in True, False:
         arguments, data = Arguments.split(args, kwargs, traced)
         try:
-            source, tables, spreads = survey(program, arguments, data)
-            return AutomaticModel(data, tables, spreads, source)
+            source, tables, spreads = inspect_model(program, arguments, data)
+            return CustomModel(data, tables, spreads, source)
         except (TypeError, IndexError) as error:
             # Slices and shapes raise Python's plain errors, which only their text tells apart.
             if not isinstance(error, _NEEDS_CONCRETE_VALUES) and not _TRACED.search(str(error)):
@@ -167,7 +167,7 @@ def _grown(block: Block) -> tuple[Block, Array]:
 
 
 @partial(jax.jit, static_argnums=0)
-def _evaluate(source: Source, data: Data, tables: Sites, position: Position) -> _Densities:
+def _evaluate(source: Definition, data: Data, tables: Sites, position: Position) -> _Densities:
     trace = source.program.evaluate(source.arguments.joined(data), position, None)
     weight = sum((factor.sum() for factor in trace.prior_factors.values()), jnp.zeros(()))
     for name, table in trace.log_k_priors.items():
@@ -198,17 +198,17 @@ def _terms(log_likelihoods: list[Array]) -> Array:
 
 
 @partial(jax.jit, static_argnums=0)
-def _draw(source: Source, data: Data, key: Array, ks: dict[str, Array]) -> Position:
+def _draw(source: Definition, data: Data, key: Array, ks: dict[str, Array]) -> Position:
     return source.program.draw(source.arguments.joined(data), key, ks).stored
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _draw_component(
-    source: Source, block: str, data: Data, key: Array, position: Position, slot: Array
+    source: Definition, block: str, data: Data, key: Array, position: Position, slot: Array
 ) -> Sites:
     return source.program.draw_component(source.arguments.joined(data), key, position, block, slot)
 
 
 @partial(jax.jit, static_argnums=0)
-def _unconstrain(source: Source, data: Data, natural: Position) -> Position:
+def _unconstrain(source: Definition, data: Data, natural: Position) -> Position:
     return source.program.unconstrain(source.arguments.joined(data), natural)

@@ -15,7 +15,7 @@ from jaxpop.core.metropolis import temper
 from jaxpop.core.model import evaluate
 from jaxpop.core.state import Block, Position, select, take
 from jaxpop.errors import InputError
-from jaxpop.models.custom.model import AutomaticModel
+from jaxpop.models.custom.model import CustomModel
 from jaxpop.models.custom.numpyro.program import from_numpyro
 from jaxpop.population.kernel import START_ATTEMPTS, PopulationKernel, is_finite, population_kernel
 from jaxpop.population.ladder import Ladder
@@ -112,7 +112,7 @@ class PopulationRJ(MCMCKernel):
     def get_diagnostics_str(self, state: PopulationRJState) -> str:
         return f"{state.round_trips} round trips"
 
-    def _model_for(self, args: tuple, kwargs: dict | None) -> AutomaticModel:
+    def _model_for(self, args: tuple, kwargs: dict | None) -> CustomModel:
         """`jit_model_args` passes the data as tracers, which must take the place of the first."""
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs)))
         return self._bound.with_traced_arguments(args, kwargs or {}) if traced else self._bound
@@ -195,7 +195,7 @@ def _state(
     )
 
 
-def _samples(model: AutomaticModel, z: dict[str, Any]) -> dict[str, Array]:
+def _samples(model: CustomModel, z: dict[str, Any]) -> dict[str, Array]:
     blocks = {name: value for name, value in z.items() if isinstance(value, Block)}
     recorded = model.record(Position(blocks, {name: z[name] for name in z if name not in blocks}))
     samples = dict(recorded.shared)

@@ -11,13 +11,13 @@ from jax import Array
 from jaxpop.core import noise
 from jaxpop.core.state import Position, Sites, put
 from jaxpop.errors import InputError
-from jaxpop.models.custom.model import AutomaticModel, build_model
+from jaxpop.models.custom.model import CustomModel, build_model
 from jaxpop.models.custom.numpyro.handler import Bridge, sites_of
 from jaxpop.models.custom.numpyro.sites import Latent
 from jaxpop.models.custom.program import Flags, Program, Trace
 
 
-def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> AutomaticModel:
+def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> CustomModel:
     """`model(*args, **kwargs)` as a model for `jaxpop.sample`.
 
     Latent sites are the prior. Observed sites and `numpyro.factor` are the likelihood, which
