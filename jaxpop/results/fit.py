@@ -38,6 +38,11 @@ class Fit:
         ks, p, se = verdict.k_probabilities(self.run, self._block(block))
         return pd.DataFrame({"p": p, "se": se}, index=pd.Index(ks, name="k"))
 
+    def k_tables(self, block: str | None = None) -> dict[str, pd.DataFrame]:
+        """`k_table` under "k", then a like table for any other count that the model reports."""
+        other = self._occupied()
+        return {"k": self.k_table(block)} | ({} if other is None else {"occupied": other})
+
     @cached_property
     def p_k(self) -> pd.Series:
         """The posterior probability of each k."""
@@ -74,8 +79,7 @@ class Fit:
 
     def mask(self, block: str | None = None) -> np.ndarray:
         """[populations, draws, k_max]: true where `draws` holds a live component."""
-        drawn = self.run.draws.blocks[self._block(block)]
-        return np.arange(drawn.k_max) < np.asarray(drawn.k)[..., None]
+        return export.live_slots(self.run, self._block(block))
 
     @cached_property
     def acceptance(self) -> pd.DataFrame:
@@ -98,6 +102,8 @@ class Fit:
     def log_evidence(self) -> evidence.Evidence:
         """The log marginal likelihood by stepping stones: its `value` and its `se`."""
         estimate, doubts = evidence.stepping_stones(self.run)
+        if self.doubts:
+            doubts = [f"the run has not converged ({'; '.join(self.doubts)})", *doubts]
         if doubts:
             warning = f"Do not rely on this evidence or its error yet: {'; '.join(doubts)}."
             warnings.warn(warning, ConvergenceWarning, stacklevel=2)
@@ -123,8 +129,8 @@ class Fit:
     @cached_property
     def warnings(self) -> list[str]:
         unconverged = (
-            f"The run has not converged: {'; '.join(self.doubts)}. Do not rely on it yet: run for "
-            "longer (more sweeps or seconds)."
+            f"The run has not converged: {'; '.join(self.doubts)}. Do not rely on it yet. "
+            + " ".join(self._advice())
         )
         stopped = [f"Interrupted after {self.run.sweeps:,} sweeps."] * self.run.interrupted
         return stopped + [unconverged] * bool(self.doubts) + self._cautions()
@@ -163,12 +169,12 @@ class Fit:
 
         The posterior holds `draws`, and `sample_stats` each block's mask, as "<block>_mask".
         """
-        return export.to_arviz(self, self._axis_names(), self._derived_sites())
+        return export.to_arviz(self.run, self.draws | self._derived_sites(), self._axis_names())
 
     def to_frame(self, block: str | None = None) -> pd.DataFrame:
         """A row for each live component of each draw; without blocks, a row for each draw."""
         block = self._block(block) if block or self.blocks else None
-        return export.to_frame(self, block, self._axis_names())
+        return export.to_frame(self.run, self.draws, block, self._axis_names())
 
     def plot_k(self, block: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """p(k), with two standard errors either way."""
@@ -190,13 +196,37 @@ class Fit:
 
     def write_report(self, out: str | os.PathLike) -> Path:
         """Write summary.json, the model's CSV and report.html in `out`; return the page's path."""
-        return folder.write_report(self, out)
+        path = Path(out).expanduser()
+        folder.write_data(path, self.summary(), self._files())
+        sections = [*self._sections(), *page.diagnostics(self)]
+        return folder.write_page(path, page.page(self._opening(), sections))
 
     def __repr__(self) -> str:
-        return text.text_report(self, self._headline(), self._findings())
+        return text.paragraphs(
+            [
+                self._headline(),
+                *(text.k_lines(block, self.k_tables(block)) for block in self.blocks),
+                self._findings(),
+                [self._verdict_line(), *text.run_lines(self.run)],
+                [f"Warning: {warning}" for warning in self.warnings],
+            ]
+        )
 
     def _repr_html_(self) -> str:
-        return page.notebook_table(self)
+        return page.notebook_table(self._opening(), self._compact_tables())
+
+    def _opening(self) -> page.Opening:
+        verdict = self._verdict_line(), self.doubts, self._advice(), self.warnings
+        return page.Opening(self._answer(), self._headline(), *verdict)
+
+    def _verdict_line(self) -> str:
+        return text.verdict_line(self.converged, self.effective_draws() if self.blocks else np.nan)
+
+    def _advice(self) -> list[str]:
+        if self.converged:
+            return []
+        # A subclass may have doubts of its own, of which the verdict knows nothing.
+        return list(verdict.advice(self.run)) or ["Run for longer (more sweeps or seconds)."]
 
     # What a subclass adds for its own model.
 
@@ -209,7 +239,7 @@ class Fit:
 
     def _findings(self) -> list[str]:
         """Lines that follow p(k) in the printed report."""
-        return text.site_lines(self)
+        return text.site_lines(self.run)
 
     def _answer(self) -> list[str]:
         """The page's title, then any lines that go under it."""
@@ -254,7 +284,7 @@ class Fit:
 
     def _precise_to(self, tolerance: float) -> bool:
         """Whether a run of no set length may stop."""
-        return verdict.largest_error(self.run) <= tolerance and self.converged
+        return verdict.precise_to(self.run, tolerance) and self.converged
 
     def _block(self, block: str | None) -> str:
         if not self.blocks:

@@ -83,7 +83,8 @@ class LadderSweep:
         """Each ladder's efficiency, beside its swap rates."""
         from jaxpop.results.plots.ladder_sweep import plot_sweep
 
-        return plot_sweep(self, ax)
+        rates = [swap_rates(fit.run.ladder, fit.run.log_likelihood) for fit in self.fits.values()]
+        return plot_sweep(self.table, rates, self.best, ax)
 
     def summary(self) -> dict[str, Any]:
         """The table and the recommendation, as values that `json.dumps` takes."""

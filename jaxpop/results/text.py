@@ -2,15 +2,13 @@
 
 import math
 import textwrap
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from jaxpop.results.ladders import ladder_lines
-
-if TYPE_CHECKING:
-    from jaxpop.results.fit import Fit
+from jaxpop.running.run import Run
 
 _WIDTH = 96
 _BAR_WIDTH = 30
@@ -18,14 +16,7 @@ _LEAST_SHOWN = 0.001
 _MOST_SITES = 12
 
 
-def text_report(fit: "Fit", headline: list[str], findings: list[str]) -> str:
-    sections = [
-        headline,
-        *(_k_lines(fit, block) for block in fit.blocks),
-        findings,
-        [verdict_line(fit), *run_lines(fit)],
-        [f"Warning: {warning}" for warning in fit.warnings],
-    ]
+def paragraphs(sections: Sequence[Sequence[str]]) -> str:
     return "\n\n".join("\n".join(map(_wrapped, lines)) for lines in sections if lines)
 
 
@@ -38,9 +29,8 @@ def most_probable(name: str, table: pd.DataFrame) -> str:
     return f"Most probable {name}: {table['p'].idxmax()} (90% interval {low} to {high})"
 
 
-def shown_rows(table: pd.DataFrame, beside: pd.DataFrame | None) -> list[tuple[int, np.ndarray]]:
-    """Each k worth showing, with a row (p, se) for `table` and one for any table beside it."""
-    tables = [table] if beside is None else [table, beside]
+def shown_rows(tables: Sequence[pd.DataFrame]) -> list[tuple[int, np.ndarray]]:
+    """Each k worth showing, with a row (p, se) for each table."""
     seen = np.concatenate([t.index[t["p"] >= min(_LEAST_SHOWN, t["p"].max())] for t in tables])
     ks = range(seen.min(), seen.max() + 1)
     cells = np.stack([t.reindex(ks, fill_value=0.0)[["p", "se"]] for t in tables], axis=1)
@@ -58,11 +48,11 @@ def figure(value: float, spread: float) -> str:
     return f"{value:.{min(max(digits, 0), 15)}e}"
 
 
-def site_rows(fit: "Fit", most: int) -> tuple[list[list[str]], int]:
+def site_rows(run: Run, most: int) -> tuple[list[list[str]], int]:
     """Name, mean, s.d., 5% and 95% of the numbers outside any block; and how many are left off."""
     rows: list[list[str]] = []
     count = 0
-    for site, drawn in fit.run.draws.shared.items():
+    for site, drawn in run.draws.shared.items():
         values = np.asarray(drawn)
         count += values[0, 0].size
         for _, cell in zip(range(most - len(rows)), np.ndindex(values.shape[2:]), strict=False):
@@ -74,26 +64,29 @@ def site_rows(fit: "Fit", most: int) -> tuple[list[list[str]], int]:
     return rows, count - len(rows)
 
 
-def site_lines(fit: "Fit") -> list[str]:
-    rows, rest = site_rows(fit, _MOST_SITES)
+def site_lines(run: Run) -> list[str]:
+    rows, rest = site_rows(run, _MOST_SITES)
     if not rows:
         return []
-    rows = [["", "mean", "s.d.", "5%", "95%"], *rows]
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    lines = ["  ".join([name.ljust(first), *map(str.rjust, row, widths)]) for name, *row in rows]
+    lines = aligned([["", "mean", "s.d.", "5%", "95%"], *rows])
     return lines + [f"and {rest:,} more, in `draws`"] * bool(rest)
 
 
-def verdict_line(fit: "Fit") -> str:
-    effective = fit.effective_draws() if fit.blocks else np.nan
-    verdict = "Converged: the populations agree." if fit.converged else "NOT CONVERGED."
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """A table whose first column holds names."""
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return ["  ".join([name.ljust(first), *map(str.rjust, row, widths)]) for name, *row in rows]
+
+
+def verdict_line(converged: bool, effective: float) -> str:
+    verdict = "Converged: the populations agree." if converged else "NOT CONVERGED."
     if np.isfinite(effective):
         verdict += f" About {float(f'{effective:.2g}'):,.0f} effective draws of k."
     return verdict
 
 
-def run_lines(fit: "Fit") -> list[str]:
-    run, seconds = fit.run, fit.seconds
+def run_lines(run: Run) -> list[str]:
+    seconds = run.seconds
     rates = [
         f"{label} {tally.accepted.sum() / tally.proposed.sum():.1%}"
         for label, tally in run.tallies.items()
@@ -114,15 +107,14 @@ def _wrapped(line: str) -> str:
     return textwrap.fill(line, _WIDTH, subsequent_indent="  ") if len(line) > _WIDTH else line
 
 
-def _k_lines(fit: "Fit", block: str) -> list[str]:
-    table, occupied = fit.k_table(block), fit._occupied()
+def k_lines(block: str, tables: Mapping[str, pd.DataFrame]) -> list[str]:
+    """`tables` are those of `Fit.k_tables`."""
+    table, others = tables["k"], list(tables)[1:]
     lines = [most_probable(k_name(block), table)]
-    header = "   k   p(k)  ± s.e."
-    if occupied is not None:
-        lines.append(most_probable("number of occupied components", occupied))
-        header = f"{header}  {'':{_BAR_WIDTH}}  p(k occupied)"
-    lines.append(header)
-    for k, ((p, se), *beside) in shown_rows(table, occupied):
+    lines += [most_probable(f"number of {name} components", tables[name]) for name in others]
+    titles = "".join(f"  p(k {name})" for name in others)
+    lines.append(f"   k   p(k)  ± s.e.  {'':{_BAR_WIDTH}}{titles}".rstrip())
+    for k, ((p, se), *beside) in shown_rows(list(tables.values())):
         bar = "#" * round(_BAR_WIDTH * p / table["p"].max())
         rest = "".join(f"  {p:.3f} ± {se:.3f}" for p, se in beside)
         lines.append(f"{k:4d}  {p:.3f}   {se:.3f}  {bar:{_BAR_WIDTH}}{rest}".rstrip())

@@ -1,26 +1,26 @@
 """The ladders of a sweep, side by side."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Hashable, Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
 
 from jaxpop.results.plots import canvas
 
-if TYPE_CHECKING:
-    from jaxpop.results.ladder_sweep import LadderSweep
 
-
-def plot_sweep(sweep: "LadderSweep", ax: Axes | None) -> Axes:
-    table = sweep.table
+def plot_sweep(
+    table: pd.DataFrame, swap_rates: Sequence[np.ndarray], best: Hashable, ax: Axes | None
+) -> Axes:
     ((gain, swaps),) = canvas.panels(ax, 1.5 + 0.28 * len(table), 1, 2, width_ratios=[3, 2])
-    for row, (name, fit) in enumerate(sweep.fits.items()):
-        colour = canvas.ORANGE if name == sweep.best else canvas.BLUE
+    for row, (name, rates) in enumerate(zip(table.index, swap_rates, strict=True)):
+        colour = canvas.ORANGE if name == best else canvas.BLUE
         low, middle, high = table.iloc[row][["efficiency_low", "efficiency", "efficiency_high"]]
         gain.plot([low, high], [row, row], color=colour, linewidth=1)
-        gain.plot(middle, row, "o", color=colour, mfc=colour if fit.converged else "white")
-        rates = fit.ladder_table()["swap_rate"][: len(fit.run.ladder.inverse_temperatures) - 1]
+        gain.plot(
+            middle, row, "o", color=colour, mfc=colour if table["converged"].iloc[row] else "white"
+        )
         swaps.plot(rates, np.full(len(rates), row), "|", color=colour, markersize=9)
 
     if (table["efficiency"] > 0).any():
@@ -29,7 +29,7 @@ def plot_sweep(sweep: "LadderSweep", ax: Axes | None) -> Axes:
         gain.xaxis.set_major_locator(LogLocator(subs=(1, 3) if decades < 2.2 else (1,)))
         gain.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         gain.xaxis.set_minor_formatter(NullFormatter())
-    gain.set_yticks(range(len(table)), map(canvas.label, sweep.fits), **canvas.VERBATIM)
+    gain.set_yticks(range(len(table)), map(canvas.label, table.index), **canvas.VERBATIM)
     gain.set(xlabel="effective draws per chain-sweep\n(90% interval)", ylabel="ladder")
     gain.set_ylim(len(table) - 0.5, -0.5)
     gain.set_title("orange: recommended; hollow: not converged", size="small")

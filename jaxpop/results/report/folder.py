@@ -5,28 +5,26 @@ import json
 import os
 import re
 import uuid
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import pandas as pd
 
 from jaxpop.errors import StorageError
-from jaxpop.results.report.page import page
-
-if TYPE_CHECKING:
-    from jaxpop.results.fit import Fit
 
 # What a spreadsheet would run, at the start of a cell. It only reads a signed number.
 _FORMULA = re.compile(r"(?![-+]\d+(\.\d+)?\Z)([\t\r\n]|\s*[-+=@＝＋－＠])")
 
 
-def write_report(fit: "Fit", folder: str | os.PathLike) -> Path:
-    folder = Path(folder).expanduser()
-    summary = json.dumps(fit.summary(), indent=2, allow_nan=False)
-    _write(folder / "summary.json", summary + "\n")
-    for name, frame in fit._files().items():
+def write_data(folder: Path, summary: dict[str, Any], frames: Mapping[str, pd.DataFrame]) -> None:
+    _write(folder / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
+    for name, frame in frames.items():
         _write(folder / name, _csv(frame))
-    _write(folder / "report.html", page(fit))
+
+
+def write_page(folder: Path, page: str) -> Path:
+    _write(folder / "report.html", page)
     return folder / "report.html"
 
 

@@ -1,30 +1,52 @@
 """report.html: the answer and the verdict first, then the evidence for them."""
 
 import re
+from collections.abc import Sequence
 from functools import partial
 from importlib.resources import files
-from typing import TYPE_CHECKING
+from typing import Any, NamedTuple, Protocol
 
-import numpy as np
+import pandas as pd
 
 from jaxpop import __version__
-from jaxpop.results import text, verdict
+from jaxpop.results import text
 from jaxpop.results.report.markup import Part, Picture, Section, Table, element, render
-
-if TYPE_CHECKING:
-    from jaxpop.results.fit import Fit
+from jaxpop.running.run import Run
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 # A notebook would typeset a name such as "$a_1$".
 _NO_MATHJAX = "tex2jax_ignore mathjax_ignore"
 _MOST_SITES = 60
 _NAMED_IN_HEADLINE = 8
-_KINDS_WITH_COMMANDS = ("mixture", "selection")
 
 
-def page(fit: "Fit") -> str:
-    answer, *support = fit._answer()
-    sections = [*fit._sections(), *_diagnostics(fit)]
+class Opening(NamedTuple):
+    """What stands above the sections."""
+
+    answer: list[str]  # the title, then any lines that go under it
+    headline: list[str]  # what was fitted to what
+    verdict: str
+    doubts: list[str]
+    advice: list[str]
+    warnings: list[str]
+
+
+class Result(Protocol):
+    """What the sections that all models share are made from."""
+
+    run: Run
+
+    @property
+    def blocks(self) -> tuple[str, ...]: ...
+    def k_tables(self, block: str | None = None) -> dict[str, pd.DataFrame]: ...
+    def ladder_table(self) -> pd.DataFrame: ...
+    def plot_k(self, block: str | None = None, *, ax: Any = None) -> Any: ...
+    def plot_trace(self, block: str | None = None, *, ax: Any = None) -> Any: ...
+    def plot_ladder(self, *, ax: Any = None) -> Any: ...
+
+
+def page(opening: Opening, sections: Sequence[Section]) -> str:
+    answer, *support = opening.answer
     style = files(__package__).joinpath("report.css").read_text("utf-8")
     return "\n".join(
         [
@@ -35,8 +57,8 @@ def page(fit: "Fit") -> str:
             f"<style>\n{style}</style>\n</head>\n<body>\n<main>",
             element("h1", answer),
             render(support),
-            _verdict(fit),
-            f'<div class="about">{render([fit._headline()])}</div>',
+            _verdict(opening),
+            f'<div class="about">{render([opening.headline])}</div>',
             *(f"<section>{element('h2', s.title)}\n{render(s.parts)}</section>" for s in sections),
             element("footer", f"Written by jaxpop {__version__}."),
             "</main>\n</body>\n</html>\n",
@@ -44,31 +66,30 @@ def page(fit: "Fit") -> str:
     )
 
 
-def notebook_table(fit: "Fit") -> str:
+def notebook_table(opening: Opening, tables: Sequence[Part]) -> str:
     """With no styles of its own, so that it follows the notebook's theme."""
-    answer, *support = fit._answer()
+    answer, *support = opening.answer
     lines = [element("b", answer), *(element("span", line) for line in support)]
-    about = "<br>".join(element("small", line) for line in fit._headline())
-    closing = [element("b", text.verdict_line(fit)), *(element("span", w) for w in fit.warnings)]
+    about = "<br>".join(element("small", line) for line in opening.headline)
+    closing = [element("b", opening.verdict), *(element("span", w) for w in opening.warnings)]
     return (
         f'<div class="{_NO_MATHJAX}">'
-        f"<p>{'<br>'.join(lines)}</p>{render(fit._compact_tables())}"
+        f"<p>{'<br>'.join(lines)}</p>{render(tables)}"
         f"<p>{'<br>'.join(closing)}</p><p>{about}</p></div>"
     )
 
 
-def k_table(fit: "Fit", block: str) -> Table:
-    table, occupied = fit.k_table(block), fit._occupied()
+def k_table(fit: Result, block: str) -> Table:
+    tables = fit.k_tables(block)
     rows = [
         [k, *(f"{p:.3f} ± {se:.3f}" for p, se in cells)]
-        for k, cells in text.shown_rows(table, occupied)
+        for k, cells in text.shown_rows(list(tables.values()))
     ]
-    return Table(
-        [text.k_name(block), "p(k) ± s.e.", *["occupied ± s.e."] * (occupied is not None)], rows
-    )
+    others = [f"{name} ± s.e." for name in list(tables)[1:]]
+    return Table([text.k_name(block), "p(k) ± s.e.", *others], rows)
 
 
-def k_sections(fit: "Fit", counts: str = "components") -> list[Section]:
+def k_sections(fit: Result, counts: str = "components") -> list[Section]:
     """`counts` says what a block named "k" holds."""
     caption = "The posterior probability of each number. Lines reach two standard errors each way."
     return [
@@ -86,64 +107,35 @@ def left_out_sections(left_out: dict[str, str]) -> list[Section]:
     return [Section("Columns left out", [table])] if len(left_out) > _NAMED_IN_HEADLINE else []
 
 
-def shared_sections(fit: "Fit") -> list[Section]:
+def shared_sections(fit: Result) -> list[Section]:
     parts = shared_table(fit, _MOST_SITES)
     return [Section("Parameters", parts)] if parts else []
 
 
-def shared_table(fit: "Fit", most: int) -> list[Part]:
+def shared_table(fit: Result, most: int) -> list[Part]:
     """The sites outside any block, which mean the same whatever k is."""
-    rows, rest = text.site_rows(fit, most)
+    rows, rest = text.site_rows(fit.run, most)
     table = Table(["parameter", "mean", "s.d.", "5%", "95%"], rows, (0,))
     return [table, *[f"And {rest:,} more."] * bool(rest)] if rows else []
 
 
-def _verdict(fit: "Fit") -> str:
-    if fit.converged:
-        box = f'<div class="box good">{element("strong", text.verdict_line(fit))}</div>'
+def _verdict(opening: Opening) -> str:
+    if not opening.doubts:
+        box = f'<div class="box good">{element("strong", opening.verdict)}</div>'
     else:
-        parts: list[Part] = [[f"{doubt[0].upper()}{doubt[1:]}." for doubt in fit.doubts]]
-        advice = re.sub("`(.*?)`", r"<code>\1</code>", render([_advice(fit)]))
+        parts: list[Part] = [[f"{doubt[0].upper()}{doubt[1:]}." for doubt in opening.doubts]]
+        advice = re.sub("`(.*?)`", r"<code>\1</code>", render([opening.advice]))
         box = (
             f'<div class="box bad"><strong>Not converged. Do not rely on these numbers yet.'
             f"</strong>{render(parts)}<strong>What to do</strong>{advice}</div>"
         )
-    cautions = [warning for warning in fit.warnings if not any(d in warning for d in fit.doubts)]
+    cautions = [
+        warning for warning in opening.warnings if not any(d in warning for d in opening.doubts)
+    ]
     return box + "".join(element("div", caution, 'class="box caution"') for caution in cautions)
 
 
-def _advice(fit: "Fit") -> list[str]:
-    run, rungs = fit.run, fit.ladder_table()["inverse_temperature"]
-
-    def setting(flag: str, keyword: str) -> str:
-        has_command = run.subject.kind in _KINDS_WITH_COMMANDS
-        return f"`{flag}` (in Python, `{keyword}`)" if has_command else f"`{keyword}`"
-
-    if len(run.round_trips) < 2:
-        return [
-            f"Run again with several populations: {setting('--populations 8', 'populations=8')}."
-        ]
-    # An error falls with the root of the length; aim at half the limit.
-    factor = np.clip((2 * verdict.largest_error(run) / verdict.MAX_ERROR) ** 2, 4, 100)
-    sweeps = int(float(f"{max(run.sweeps * np.nan_to_num(factor, nan=4), 1000):.1g}"))
-    advice = [
-        f"Run for longer: try {setting(f'--sweeps {sweeps}', f'sweeps={sweeps}')}. A saved run "
-        f"keeps what it has drawn if you add {setting('--resume', 'resume=True')}."
-    ]
-    if len(rungs) == 1:
-        advice.append(
-            "If the traces then still show populations that stay apart, start again with hotter "
-            f"chains: {setting('--ladder tuned:8:0.2', 'ladder=Ladder.tuned(8, 0.2)')}."
-        )
-    elif run.round_trips.min() == 0 and len(run.ladder.inverse_temperatures) > 1:
-        advice.append(
-            "In some populations no state went from the cold end of the ladder to the hot end and "
-            "back. Add rungs where the ladder below shows few swaps."
-        )
-    return advice
-
-
-def _diagnostics(fit: "Fit") -> list[Section]:
+def diagnostics(fit: Result) -> list[Section]:
     caption = (
         "Traces of the independent populations. When they have mixed, every row of the lower panel "
         "looks alike; a long streak of one colour that other rows lack is a population stuck."
@@ -158,4 +150,4 @@ def _diagnostics(fit: "Fit") -> list[Section]:
         parts.append(Picture(fit.plot_ladder, caption))
     elif len(fit.ladder_table()) > 1:
         parts.append(Picture(fit.plot_ladder, "The ladder, and the time spent on each rung."))
-    return [Section("How the run went", [*parts, text.run_lines(fit)])]
+    return [Section("How the run went", [*parts, text.run_lines(fit.run)])]
