@@ -12,7 +12,8 @@ from xml.etree import ElementTree
 import pandas as pd
 import pytest
 
-from jaxpop import Fit, InputError, Ladder
+from jaxpop import ConvergenceWarning, Fit, InputError, Ladder
+from jaxpop.results import verdict
 from jaxpop.results.text import figure
 from tests.results.made import THREE, fixed_fit, mixture_fit, rows_from, two_block_fit
 
@@ -90,13 +91,23 @@ def test_an_unconverged_page_says_what_to_do(tmp_path):
     fit = two_block_fit(Ladder([1, 0.5, 0]), name=r"<u>$\nope$", stuck=True)
     fit = Fit(replace(fit.run, interrupted=True))
     page = page_of(fit, tmp_path)
-    marks = "Most probable number of <u>", "Not converged", "R-hat", "sweeps=", "The number of"
+    marks = "Most probable number of <u>", "Not converged", "R-hat", "What to do", "The number of"
     places = [page.text.index(mark) for mark in marks]
     assert places == sorted(places)
     assert page.text.count("R-hat") == page.text.count("Interrupted after 300 sweeps") == 1
     assert "u" not in page.tags
     assert "12 round trips" in page.picture_text()
     assert "NOT CONVERGED" in fit._repr_html_()
+    advice = verdict.advice(fit.run)
+    assert advice
+    for sentence in advice:
+        assert sentence.replace("`", "") in page.text
+        assert sentence in fit.warnings[1]
+
+
+def test_the_evidence_of_an_unconverged_run_warns():
+    with pytest.warns(ConvergenceWarning, match="the run has not converged"):
+        two_block_fit(Ladder([1, 0.5, 0]), stuck=True).log_evidence()
 
 
 def test_a_fixed_dimension_reports_its_parameters(tmp_path):
