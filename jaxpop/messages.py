@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+_WARNING = "Warning: "
+
 
 def flag(keyword: str, value: object = True) -> str:
     """An option as both the command line and Python spell it."""
@@ -28,3 +30,16 @@ def listed(items: Iterable[object], most: int = 5) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def warning(text: str) -> str:
+    """A note on a guess that may have changed the answer. Notes are saved with this prefix."""
+    return _WARNING + text
+
+
+def warnings_in(notes: Iterable[str]) -> list[str]:
+    return [note.removeprefix(_WARNING) for note in notes if note.startswith(_WARNING)]
+
+
+def plain_notes(notes: Iterable[str]) -> list[str]:
+    return [note for note in notes if not note.startswith(_WARNING)]

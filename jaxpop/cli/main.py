@@ -1,6 +1,7 @@
 """The `jaxpop` command. Nothing heavy is imported until a command runs."""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -15,7 +16,8 @@ _COMMANDS = [
     "sweep",
     "report",
 ]
-_BAD_INPUT, _INTERRUPTED = 2, 130
+# The last two are what a shell reports for SIGINT and SIGPIPE.
+_BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -34,6 +36,20 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    try:
+        try:
+            return _run(arguments)
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader, such as `head`, has all it wants. Python would flush again as it exits.
+        if arguments is None:
+            for stream in sys.stdout, sys.stderr:
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        return _BROKEN_PIPE
+
+
+def _run(arguments: Sequence[str] | None) -> int:
     args = build_parser().parse_args(arguments)
     # Called with arguments, this is part of another program, whose caches are its own affair.
     args.own_process = arguments is None

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from jaxpop.errors import InputError
-from jaxpop.messages import flag, listed, quoted
+from jaxpop.messages import flag, listed, quoted, warning, warnings_in
 from jaxpop.tables import limits
 from jaxpop.tables.encoder import Encoder
 from jaxpop.tables.names import Names
 from jaxpop.tables.preparing.columns import Column, Kind
 from jaxpop.tables.preparing.dataset import Dataset, open_dataset
+from jaxpop.tables.preparing.predictors import choose_predictors
+from jaxpop.tables.preparing.suspicions import suspicions
 from jaxpop.tables.reading.sources import source_name
 
 
@@ -36,6 +38,11 @@ class RegressionTable:
     left_out: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     name: str = ""
+
+    @property
+    def warnings(self) -> list[str]:
+        """The notes on guesses that may have changed the answer."""
+        return warnings_in(self.notes)
 
     def encode(self, new_rows: Any, **reader: Any) -> np.ndarray:
         """The predictors, [new rows, p], of rows in the source's columns."""
@@ -72,12 +79,12 @@ def read_regression(
     target, outcome = _response(dataset, response)
     coded = {column.name for column in dataset.named(categorical, "categorical")}
     why: dict[str, str] = {}
-    used = _choose(dataset, target, columns, exclude, coded, why)
+    used = choose_predictors(dataset, target, outcome, columns, exclude, coded, why)
 
     cure = f"take it as categories with {flag('categorical', ...)}; or "
     cells = {
         column.name: column.labels
-        if column.name in coded or column.kind == Kind.TEXT or not column.holds_numbers
+        if column.name in coded or column.kind == Kind.TEXT or not _has_numbers(column)
         else dataset.numbers(column, cure)
         for column in used
     }
@@ -100,6 +107,17 @@ def read_regression(
             f"{reasons or 'nothing'}. Name columns that vary with {flag('columns', ...)}."
         )
 
+    numeric = {name: values for name, values in cells.items() if values.dtype != object}
+    all_meant = columns is not None or dataset.body.is_matrix
+    dataset.notes += suspicions(numeric, all_meant, {target.name: outcome})
+    if len(outcome) > limits.MIN_ROWS and len(values := np.unique(outcome)) == 2:
+        dataset.notes.append(
+            warning(
+                f"The response {quoted(target.name)} is only ever {values[0]:g} or {values[1]:g}, "
+                "but is fitted as a line with normal noise. Logistic regression suits it better: "
+                'see "A response of 0 or 1" in docs/variable-selection.md.'
+            )
+        )
     levels = {n: _levels(n, c, dataset.notes) for n, c in cells.items() if c.dtype == object}
     encoder = Encoder(tuple(cells), levels)
     limits.check_shape(len(rows), len(encoder.names), limits.MAX_ARRAY_CELLS)
@@ -146,38 +164,8 @@ def _response(dataset: Dataset, response: Any) -> tuple[Column, np.ndarray]:
     return column, given.numbers(column)
 
 
-def _choose(
-    dataset: Dataset,
-    target: Column,
-    columns: Names | None,
-    exclude: Names | None,
-    coded: set[str],
-    why: dict[str, str],
-) -> list[Column]:
-    barred = {target.name, *(column.name for column in dataset.named(exclude, "exclude"))}
-    why |= {name: "excluded" for name in barred}
-    if columns is not None:
-        used = [c for c in dataset.named(columns, "columns") if c.name not in barred]
-        why |= {c.name: "not chosen" for c in dataset.columns if c.kind == Kind.TEXT}
-        for column in used:
-            why.pop(column.name, None)
-        return used
-    used, rows = [], dataset.body.rows
-    for column in dataset.columns:
-        if column.name in barred or column is dataset.id_column:
-            continue
-        if column.kind == Kind.NUMBER or column.name in coded:
-            used.append(column)
-        elif column.kind == Kind.TEXT:
-            levels, present = column.distinct_labels, int((column.labels != "").sum())
-            most = min(limits.MAX_UNASKED_LEVELS, max(present // 2, min(5, present - 1)))
-            if 2 * present < rows:
-                why[column.name] = "text, mostly empty"
-            elif levels > most and column.why != "categories":
-                why[column.name] = f"text with {levels:,} different values, too many for categories"
-            else:
-                used.append(column)
-    return used
+def _has_numbers(column: Column) -> bool:
+    return column.holds_numbers or column.kind == Kind.CENSORED
 
 
 def _levels(name: str, labels: np.ndarray, notes: list[str]) -> tuple[str, ...]:

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxpop.errors import InputError
-from jaxpop.messages import counted, flag, listed, quoted
+from jaxpop.messages import counted, flag, listed, quoted, warning, warnings_in
 from jaxpop.tables import limits
 from jaxpop.tables.names import NameFinder, Names
 from jaxpop.tables.preparing.columns import Column, Kind
 from jaxpop.tables.preparing.dataset import Dataset, open_dataset
+from jaxpop.tables.preparing.non_measurements import ROW_COUNTER
+from jaxpop.tables.preparing.suspicions import suspicions
 from jaxpop.tables.reading.sources import source_name
 
 
@@ -24,7 +26,7 @@ class Table:
         row_ids: Each row's ID; else its label in a pandas index; else its number from 1.
         source_rows: Each row's position among the source's rows of data, from 0.
         left_out: Why each other column of the source is not used.
-        notes: Sentences for the report.
+        notes: Sentences for the report, the `warnings` among them.
         name: The file's name without its folders, or "".
     """
 
@@ -35,6 +37,11 @@ class Table:
     left_out: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     name: str = ""
+
+    @property
+    def warnings(self) -> list[str]:
+        """The notes on guesses that may have changed the answer."""
+        return warnings_in(self.notes)
 
 
 def read_table(
@@ -51,8 +58,8 @@ def read_table(
     """Read the measurements of a file, a frame or an array. A Table is returned as it is.
 
     Args:
-        source: A path (CSV, TSV, whitespace-separated, xlsx or npy), a pandas or polars frame
-            or Series, or an array of shape [rows] or [rows, columns].
+        source: A path (text, a workbook, npy, ARFF, Parquet, Stata, SPSS or SAS), a pandas or
+            polars frame or Series, or an array of shape [rows] or [rows, columns].
         columns: The columns to use. By default, all but text, dates, IDs and row counters.
         exclude: Columns to leave out.
         drop_missing: Drop rows with missing values, which are otherwise refused.
@@ -91,6 +98,8 @@ def read_table(
     names = [name for name in names if name not in why]
     values = np.ascontiguousarray(values[:, ~constant])
     _note_doubtful_columns(dataset, values, names)
+    all_meant = columns is not None or dataset.body.is_matrix
+    dataset.notes += suspicions(dict(zip(names, values.T, strict=True)), all_meant)
     row_ids = dataset.row_ids(rows, set(names))
     left_out = dataset.left_out(set(names), why, chosen=columns is not None)
     notes = tuple(dataset.notes)
@@ -112,8 +121,10 @@ def _choose(dataset: Dataset, columns: Names | None, exclude: Names | None) -> l
         offered = [column for column in dataset.columns if column is not dataset.id_column]
         used = [column for column in offered if column.kind == Kind.NUMBER]
         # A lone column of 1, 2, 3, ... has no other rows to count.
-        if len(offered) == 1 and offered[0].why == "a row counter":
+        if len(offered) == 1 and offered[0].why == ROW_COUNTER:
             used = offered
+        settled = excluded | {column.name for column in used}
+        dataset.warn_left_out([c for c in offered if not c.plain and c.name not in settled])
     used = [column for column in used if column.name not in excluded]
     if not used:
         found = listed((f"{quoted(c.name)} ({c.why or 'excluded'})" for c in dataset.columns), 8)
@@ -160,13 +171,8 @@ def _note_doubtful_columns(dataset: Dataset, values: np.ndarray, names: list[str
     if len(values) < 10 or len(names) > limits.MAX_FITTED_COLUMNS:
         return
     for name, column in zip(names, values.T, strict=True):
+        cure = f"If it is no measurement, leave it out with {flag('exclude', name)}."
         if (np.diff(column) == 1).all():
-            doubt = "rises by 1 in every row"
+            dataset.notes.append(warning(f"Column {quoted(name)} rises by 1 in every row. {cure}"))
         elif (distinct := len(np.unique(column))) <= min(5, len(column) // 5):
-            doubt = f"takes only {distinct} values"
-        else:
-            continue
-        dataset.notes.append(
-            f"Column {quoted(name)} {doubt}. If it is no measurement, leave it out with "
-            f"{flag('exclude', name)}."
-        )
+            dataset.notes.append(f"Column {quoted(name)} takes only {distinct} values. {cure}")

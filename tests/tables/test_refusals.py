@@ -118,7 +118,7 @@ def test_ambiguity_names_the_flag_that_settles_it(content, named, option, first_
         ("a b c\n1 2 3\n4 5\n7 8 1\n2 9 4\n", "Line 3 has 2 cells"),
         ('a,b,c\n1,2,"x\n3,4,y\n5,7,z"\n6,1,w\n9,2,v\n3,3,u', "Line 2 opens a quotation mark"),
         ('[{"a": 1}]', "JSON"),
-        (b"PAR1\x15\x04", "Parquet"),
+        (b"PAR1\x15\x04", "Parquet file cannot be read"),
         (bytes(range(256)) * 4, "binary"),
         (b"PK\x03\x04 cut short", "workbook"),
         (b"\x1f\x8b cut short", "damaged"),

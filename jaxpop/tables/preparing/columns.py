@@ -7,12 +7,20 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxpop.tables.name_meanings import is_id_name, is_index_name, leftover_r_columns
 from jaxpop.tables.names import distinct_names
-from jaxpop.tables.options import ReaderOptions
-from jaxpop.tables.preparing import identifiers
+from jaxpop.tables.preparing.non_measurements import (
+    AN_ID,
+    DATES,
+    ROW_NAMES,
+    Evidence,
+    Judgement,
+    judge_numbers,
+)
 from jaxpop.tables.preparing.parsing import Parsed, parse_columns
 from jaxpop.tables.reading.cells import MISSING_LABELS, SPREADSHEET_ERROR, label, plain
 from jaxpop.tables.reading.grid import Body
+from jaxpop.tables.reading.options import ReaderOptions
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
@@ -21,6 +29,12 @@ _DATE = re.compile(
     r"([T ,]+\d\d?:.*)?|\d\d?:\d\d(:[\d.]+)?( ?[ap]m)?",
     re.I,
 )
+_BEYOND_LIMIT = re.compile(
+    r"([<>≤≥]=?|below|above|under)? ?(the )?(l?lo[dqr]|uloq|[mi]?dl|rl|detection( limit)?)"
+    r"|b[dq]l|blo?q|n\.?d\.?|not detected|non-?detects?|undetect(ed|able)|undetermined|trace",
+    re.I,
+)
+_BOUND = re.compile(r"[<>≤≥]=? ?[-\d.,]+")
 
 
 class Kind(Enum):
@@ -29,6 +43,7 @@ class Kind(Enum):
     DATE = auto()
     ID = auto()
     EMPTY = auto()
+    CENSORED = auto()
 
 
 @dataclass
@@ -40,6 +55,9 @@ class Column:
     unnamed: bool
     kind: Kind = Kind.NUMBER
     why: str = ""
+    evidence: Evidence = Evidence.NAME
+    # False if leaving the column out is a guess, of which the user must be warned.
+    plain: bool = True
 
     @cached_property
     def labels(self) -> np.ndarray:
@@ -77,42 +95,54 @@ def typed_columns(body: Body, options: ReaderOptions, notes: list[str]) -> list[
     renamed = [new for old, new in zip(given, names, strict=True) if old and old != new]
     if renamed:
         notes.append(f"Repeated column names were numbered, as in {renamed[0]!r}.")
-    columns = []
+    columns, left_by_r = [], leftover_r_columns(given)
     for position, parsed in enumerate(parse_columns(body, options, notes)):
         unnamed = not given[position]
         column = Column(names[position], body.columns[position], parsed, options.missing, unnamed)
         if not body.is_matrix:
-            is_index = body.names is not None and identifiers.is_index_name(given[position])
+            is_index = body.names is not None and is_index_name(given[position])
             is_index &= position == 0 or not unnamed
             is_index &= len(names) > 1
-            column.kind, column.why = _judge(column, body.declared.get(position), is_index)
-            if column.why == "row names" and unnamed and "(row names)" not in names:
+            declared = body.declared.get(position)
+            column.kind, judgement = _judge(column, declared, is_index, position in left_by_r)
+            column.why, column.evidence, column.plain = judgement
+            if column.why == ROW_NAMES and unnamed and "(row names)" not in names:
                 column.name = "(row names)"
         columns.append(column)
     return columns
 
 
-def _judge(column: Column, declared: str | None, is_index: bool) -> tuple[Kind, str]:
+def _judge(
+    column: Column, declared: str | None, is_index: bool, left_by_r: bool
+) -> tuple[Kind, Judgement]:
     present = ~np.isnan(column.parsed.values)
     if declared == "date":
-        return Kind.DATE, "dates or times"
+        return Kind.DATE, Judgement(DATES)
     if not present.any() and not column.parsed.words.any():
-        return Kind.EMPTY, "empty"
+        return Kind.EMPTY, Judgement("empty")
     if is_index and (column.holds_numbers or 2 * column.distinct_labels > len(present)):
-        return Kind.ID, "row names"
-    if declared == "category" or not column.holds_numbers:
-        texts = [text for text in column.labels[:500] if text]
-        if 2 * sum(_DATE.fullmatch(text) is not None for text in texts) > len(texts):
-            return Kind.DATE, "dates or times"
-        if identifiers.is_id_name(column.name):
-            return Kind.ID, "an ID"
-        return Kind.TEXT, "categories" if declared else "text"
+        return Kind.ID, Judgement(ROW_NAMES)
     values = column.parsed.values[present]
+    if declared == "category" or not column.holds_numbers:
+        return _judge_text(column, values, declared is not None)
     if not np.isfinite(values).all():
-        return Kind.NUMBER, ""
-    if identifiers.is_numeric_date(column.name, values):
-        return Kind.DATE, "dates or times"
-    whole = (values == np.round(values)).all()
-    if whole and (why := identifiers.why_identifier(column.name, values, column.cells)):
-        return Kind.ID, why
-    return Kind.NUMBER, ""
+        return Kind.NUMBER, Judgement("")
+    if judgement := judge_numbers(column.name, values, column.cells, left_by_r):
+        return Kind.DATE if judgement.why == DATES else Kind.ID, judgement
+    return Kind.NUMBER, Judgement("")
+
+
+def _judge_text(column: Column, numbers: np.ndarray, declared: bool) -> tuple[Kind, Judgement]:
+    texts = [text for text in column.labels[:500] if text]
+    if 2 * sum(_DATE.fullmatch(text) is not None for text in texts) > len(texts):
+        return Kind.DATE, Judgement(DATES)
+    if is_id_name(column.name):
+        return Kind.ID, Judgement(AN_ID)
+    if declared or not len(numbers):
+        return Kind.TEXT, Judgement("categories" if declared else "text")
+    fractions = np.count_nonzero(np.isfinite(numbers) & (numbers != np.round(numbers)))
+    words = set(column.labels[column.parsed.words])
+    # 0, 1, 2 and >2 are categories, but 0.8, 1.4 and <0.5 are measurements.
+    if all(_BEYOND_LIMIT.fullmatch(w) or (fractions and _BOUND.fullmatch(w)) for w in words):
+        return Kind.CENSORED, Judgement("mostly beyond a detection limit", plain=False)
+    return Kind.TEXT, Judgement("text", plain=10 * fractions < len(column.cells))

@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 
 from jaxpop.errors import InputError
-from jaxpop.messages import counted, flag, listed, quoted
+from jaxpop.messages import counted, flag, listed, quoted, warning
 from jaxpop.tables import limits
+from jaxpop.tables.name_meanings import is_id_name
 from jaxpop.tables.names import NameFinder, Names
-from jaxpop.tables.options import reader_options
 from jaxpop.tables.preparing.columns import Column, Kind, typed_columns
-from jaxpop.tables.preparing.identifiers import is_id_name
+from jaxpop.tables.preparing.non_measurements import AN_ID, ROW_NAMES
 from jaxpop.tables.preparing.transposing import transposed
 from jaxpop.tables.reading.cells import label
 from jaxpop.tables.reading.grid import Body
+from jaxpop.tables.reading.options import reader_options
 from jaxpop.tables.reading.sources import read_body
-
-_SENTINELS = (-99, -999, -9999, -99999)
 
 
 @dataclass
@@ -52,19 +51,12 @@ class Dataset:
             self.notes.append(f"Read {quoted(parsed.thousands)} in column {name} as thousands.")
         if parsed.unit:
             self.notes.append(f"Read column {name} without its unit, {parsed.unit}.")
-        if (lowest := np.fmin.reduce(parsed.values)) in _SENTINELS:
-            others = parsed.values[parsed.values > lowest]
-            if len(others) and others.min() > lowest / 10:
-                self.notes.append(
-                    f"Column {name} holds {lowest:.0f}, which was read as a number. If it marks "
-                    f"missing values, use --missing={lowest:.0f} (missing={lowest:.0f})."
-                )
         return parsed.values
 
     def _stray_words(self, column: Column, other_cure: str) -> InputError:
         rows = np.flatnonzero(column.parsed.words)
         word, place = label(column.cells[rows[0]]), self.body.place(rows[0])
-        if not column.holds_numbers:
+        if not column.holds_numbers and column.kind != Kind.CENSORED:
             return InputError(
                 f"Column {quoted(column.name)} is not numeric: {place} holds {quoted(word)}. "
                 "Choose a column of numbers."
@@ -138,8 +130,8 @@ class Dataset:
         rows = self.body.rows
 
         def merit(column: Column) -> tuple[bool, bool, bool]:
-            named = is_id_name(column.name) or column.why == "row names"
-            counts_rows = column.holds_numbers and column.why != "an ID"
+            named = is_id_name(column.name) or column.why == ROW_NAMES
+            counts_rows = column.holds_numbers and column.why != AN_ID
             return not counts_rows, named, column.distinct_labels == rows
 
         candidates = [
@@ -150,13 +142,29 @@ class Dataset:
         ]
         return max(candidates, key=merit, default=None)
 
+    def warn_left_out(self, columns: list[Column]) -> None:
+        """Say that leaving these out was a guess: once for each reason."""
+        for why in dict.fromkeys(column.why for column in columns):
+            alike = [column for column in columns if column.why == why]
+            cure = f"If it is a measurement, name it with the others in {flag('columns', ...)}."
+            if not alike[0].holds_numbers:
+                word = label(alike[0].cells[alike[0].parsed.words.argmax()])
+                cure = f"To use its numbers, put a value in place of {quoted(word)}."
+            names = listed(quoted(column.name) for column in alike)
+            self.notes.append(
+                warning(
+                    f"Left out {names} as {why}. {cure} If it is rightly left out, say so with "
+                    f"{flag('exclude', alike[0].name)}."
+                )
+            )
+
     def left_out(self, used: set[str], why: dict[str, str], chosen: bool) -> dict[str, str]:
         """Every column that is not used, with the reason. `chosen`: the user named the others."""
         reasons = dict(self.body.left_out)
         for column in self.columns:
             if column.name in used or (column.unnamed and column.kind == Kind.EMPTY):
                 continue
-            reason = "an ID" if column is self.id_column else why.get(column.name, column.why)
+            reason = AN_ID if column is self.id_column else why.get(column.name, column.why)
             reasons[column.name] = reason or ("not chosen" if chosen else "excluded")
         return reasons
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxpop.messages import flag, quoted
-from jaxpop.tables.options import ReaderOptions
 from jaxpop.tables.reading.cells import is_missing, parse_number, plain, split_unit
 from jaxpop.tables.reading.grid import Body
+from jaxpop.tables.reading.options import ReaderOptions
 
 _CURE = f"Set {flag('decimal', 'point')} or {flag('decimal', 'comma')}."
 _GAPS = frozenset({"", " ", "NA"})
@@ -39,6 +39,8 @@ class _Readings:
     doubt: str | None = None
     proving_cells: int = 0
     doubtful_cells: int = 0
+    # A cell such as 1,204,310 or 1,204.5, which shows this very column's thousands mark.
+    grouped: bool = False
 
 
 def parse_columns(body: Body, options: ReaderOptions, notes: list[str]) -> list[Parsed]:
@@ -93,6 +95,8 @@ def _thousands_are_plausible(
     column: _Readings, mark: str, proving_cells: int, delimiter: str | None
 ) -> bool:
     """A mistyped 1,5 or a list such as 1,2 must not turn a column of 1.234 into 1234."""
+    if column.grouped:
+        return True
     customary = (mark == ",") == (delimiter == ";")
     support = proving_cells if customary else column.proving_cells
     return support >= max(2, column.doubtful_cells / 5)
@@ -136,6 +140,7 @@ def _read_each(cells: np.ndarray, markers: tuple[str, ...]) -> _Readings:
         if by_point is None or by_comma is None:
             column.proof.setdefault("," if by_point is None else ".", text)
             column.proving_cells += 1
+            column.grouped |= ("." if by_point is None else ",") in text
         elif by_point != by_comma:
             column.doubt = column.doubt or text
             column.doubtful_cells += 1

@@ -6,9 +6,9 @@ from jaxpop.errors import InputError
 from jaxpop.messages import flag, quoted
 from jaxpop.tables import limits
 from jaxpop.tables.names import NameFinder
-from jaxpop.tables.options import ReaderOptions
 from jaxpop.tables.preparing.columns import Column, Kind, typed_columns
 from jaxpop.tables.reading.grid import Body
+from jaxpop.tables.reading.options import ReaderOptions
 
 
 def transposed(body: Body, options: ReaderOptions, id_column: str | int | None) -> Body:

@@ -14,13 +14,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _OTHER_FORMATS = {
-    b"PAR1": "a Parquet file",
-    b"ARROW1": "an Arrow file",
     b"\x89HDF": "an HDF5 file",
     b"%PDF": "a PDF",
     b"MATLAB 5": "a MATLAB file",
-    b"$FL2": "an SPSS file",
-    b"<stata_dta>": "a Stata file",
+    b"RDX2\n": "an R data file",
+    b"RDX3\n": "an R data file",
+    b"X\n\0\0\0": "an R data file",
     b"{\\rtf": "rich text",
 }
 _SAMPLE = 65_536

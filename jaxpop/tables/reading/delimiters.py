@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from jaxpop.errors import InputError
 from jaxpop.messages import flag, quoted
-from jaxpop.tables.options import WHITESPACE
 from jaxpop.tables.reading.cells import is_missing, is_number, plain, split_unit
+from jaxpop.tables.reading.options import WHITESPACE
 
 # NUL bytes are removed on decoding, so nothing splits at this one.
 ONE_COLUMN = "\0"

@@ -12,12 +12,14 @@ from typing import IO, Any, cast
 import numpy as np
 
 from jaxpop.errors import InputError
+from jaxpop.messages import flag
 from jaxpop.tables import limits
-from jaxpop.tables.options import ReaderOptions
 from jaxpop.tables.reading.decoding import clean, decode
 from jaxpop.tables.reading.frames import array_body, body_of_object
 from jaxpop.tables.reading.grid import Body
-from jaxpop.tables.reading.layout import find_body
+from jaxpop.tables.reading.layout.body import find_body
+from jaxpop.tables.reading.options import ReaderOptions
+from jaxpop.tables.reading.statistical_formats import is_arff, read_arff, read_binary_format
 from jaxpop.tables.reading.text import read_text
 from jaxpop.tables.reading.workbooks import read_workbook
 
@@ -41,14 +43,23 @@ def read_body(source: Any, options: ReaderOptions, transpose: bool, notes: list[
         return array_body(data)
     limits.check_bytes(len(data))
     if isinstance(data, str):
-        grid = read_text(clean(data, notes), options, notes)
+        text = clean(data, notes)
     elif (data := _unpack(data)).startswith(_NPY):
         return array_body(_load_npy(io.BytesIO(data)))
     elif data.startswith(_WORKBOOKS):
-        grid = read_workbook(data, options, notes)
+        return find_body(read_workbook(data, options, notes), options, transpose, notes)
+    elif (body := read_binary_format(data)) is not None:
+        return body
     else:
-        grid = read_text(decode(data, options.encoding, notes), options, notes)
-    return find_body(grid, options, transpose, notes)
+        text = decode(data, options.encoding, notes)
+    if is_arff(text):
+        return read_arff(text)
+    if "\n!series_matrix_table_begin" in text and not transpose:
+        notes.append(
+            "This is a GEO series matrix, with a row for each probe and a column for each sample. "
+            f"To take the samples as the observations, use {flag('transpose')}."
+        )
+    return find_body(read_text(text, options, notes), options, transpose, notes)
 
 
 def _read_path(source: str | os.PathLike[str]) -> bytes | str | np.ndarray:

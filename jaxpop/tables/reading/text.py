@@ -7,12 +7,13 @@ from collections.abc import Iterator
 from jaxpop.errors import InputError
 from jaxpop.messages import counted, flag, listed
 from jaxpop.tables import limits
-from jaxpop.tables.options import WHITESPACE, ReaderOptions
 from jaxpop.tables.reading.cells import SPREADSHEET_ERROR, Cell
 from jaxpop.tables.reading.delimiters import ALIGNED, ONE_COLUMN, find_delimiter, split_line
 from jaxpop.tables.reading.grid import Grid
+from jaxpop.tables.reading.options import WHITESPACE, ReaderOptions
 
-_COMMENT = re.compile(r"\s*(#+|%+|//)")
+# GEO puts ! or ^ before its keys, as in !Series_title and ^SAMPLE = GSM1.
+_COMMENT = re.compile(r'\s*(#+|%+|//|!+(?=\s|$)|"?!(?=[A-Za-z]+_)|\^(?=[A-Z]+ = ))')
 # Code fences, and the rules that Markdown and database shells draw under a header.
 _DECORATION = re.compile(r"```\w*\s*$|(?=.*[-=]{3})[-=+|: ]+$")
 

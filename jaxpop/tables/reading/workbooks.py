@@ -9,9 +9,9 @@ from jaxpop.errors import InputError
 from jaxpop.messages import counted, flag, listed, quoted
 from jaxpop.tables import limits
 from jaxpop.tables.names import name_key
-from jaxpop.tables.options import ReaderOptions
 from jaxpop.tables.reading.cells import Cell, Content, content
 from jaxpop.tables.reading.grid import Grid
+from jaxpop.tables.reading.options import ReaderOptions
 
 
 def read_workbook(data: bytes, options: ReaderOptions, notes: list[str]) -> Grid:

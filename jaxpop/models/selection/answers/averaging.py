@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.errors import InputError
-from jaxpop.messages import counted, listed
+from jaxpop.messages import counted, listed, plain_notes
 from jaxpop.models.selection.conditional import Moments, draw_parameters
 from jaxpop.models.selection.problem import Problem
 from jaxpop.tables import Encoder, RegressionTable
@@ -162,7 +162,7 @@ class SelectionAnswers(ABC):
             f"{self.name or 'Data'}: {self.rows:,} rows; {self.response} on "
             f"{counted(count, 'predictor')}{limit}",
             *([f"Left out: {listed(left_out, 8)}"] if left_out else []),
-            *self.notes,
+            *plain_notes(self.notes),
         ]
 
     def _answer_lines(self, errors: pd.Series | None) -> list[str]:

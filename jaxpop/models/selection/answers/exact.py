@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from jaxpop.errors import InputError
+from jaxpop.messages import warnings_in
 from jaxpop.models.selection.answers.averaging import SelectionAnswers
 from jaxpop.models.selection.conditional import Moments
 from jaxpop.models.selection.enumeration import (
@@ -77,10 +78,11 @@ class ExactSelection(SelectionAnswers):
     def warnings(self) -> list[str]:
         at_limit = self.p_k.iloc[-1]
         if self._k_max == len(self.columns) or at_limit <= 0.01:
-            return []
+            return warnings_in(self.notes)
         return [
+            *warnings_in(self.notes),
             f"{at_limit:.1%} of the posterior of k is at k_max = {self._k_max}, which may be "
-            "cutting it off. Raise k_max, unless that limit is part of your prior."
+            "cutting it off. Raise k_max, unless that limit is part of your prior.",
         ]
 
     def summary(self) -> dict[str, Any]:

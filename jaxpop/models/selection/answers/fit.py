@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxpop.messages import quoted
+from jaxpop.messages import quoted, warnings_in
 from jaxpop.models.selection import conditional
 from jaxpop.models.selection.answers import report as report
 from jaxpop.models.selection.answers.averaging import SelectionAnswers
@@ -181,7 +181,7 @@ class SelectionFit(SelectionAnswers, Fit):
     def _cautions(self) -> list[str]:
         largest = len(self.columns) if self._problem.has_ridge else self.rows - 1
         uncut = self._k_max >= min(largest, len(self.columns))
-        cautions = list(verdict.cautions(self.run, ("k",) * uncut))
+        cautions = [*warnings_in(self.notes), *verdict.cautions(self.run, ("k",) * uncut)]
         if not self.rounding_error <= _MOST_ROUNDING:
             cautions.append(
                 f"Rounding changed log Bayes factors by up to {self.rounding_error:.2g}: the fit "

@@ -6,13 +6,13 @@ from collections import Counter
 import numpy as np
 
 from jaxpop.errors import InputError
-from jaxpop.messages import counted, flag, quoted
+from jaxpop.messages import counted, flag, quoted, warning
 from jaxpop.tables import limits
-from jaxpop.tables.options import NO_HEADER, WHITESPACE, ReaderOptions
 from jaxpop.tables.reading.cells import Cell, Content, content, is_unit, label, rough_value
 from jaxpop.tables.reading.delimiters import ALIGNED
 from jaxpop.tables.reading.grid import Body, Grid
-from jaxpop.tables.reading.header import find_heading
+from jaxpop.tables.reading.layout.header import find_heading
+from jaxpop.tables.reading.options import NO_HEADER, WHITESPACE, ReaderOptions
 
 _TOTAL = re.compile(r"((grand|sub) ?-?)?totals?|sum|mean|average|avg|summe|gesamt|合计|合計", re.I)
 _STATISTIC = re.compile(r"median|min|max|count|n|s\.?[de]\.?|std?\.? ?(dev)?\.?|variance", re.I)
@@ -26,10 +26,12 @@ def find_body(grid: Grid, options: ReaderOptions, transpose: bool, notes: list[s
     header, first = find_heading(grid, options.header, transpose)
     rows = list(range(first, len(grid.rows)))
 
-    def skip(skipped: list[int], what: str) -> None:
+    def skip(skipped: list[int], what: str, guessed: bool = False) -> None:
         if skipped:
             sample = ", ".join(filter(None, map(label, grid.rows[skipped[0]][:8])))
-            notes.append(f"Skipped {grid.where(skipped)} ({quoted(sample)}) as {what}.")
+            note = f"Skipped {grid.where(skipped)} ({quoted(sample)}) as {what}."
+            cure = " If it is data, move it up among the other rows."
+            notes.append(warning(note + cure) if guessed else note)
             gone = set(skipped)
             rows[:] = [row for row in rows if row not in gone]
 
@@ -43,6 +45,8 @@ def find_body(grid: Grid, options: ReaderOptions, transpose: bool, notes: list[s
     skip(_footnotes(grid, rows), "a footnote")
     if not transpose:
         skip(_summary_rows(grid, rows), "a summary of the rows above")
+        if _is_unlabelled_total(grid, rows):
+            skip(rows[-1:], "the total of the rows above", guessed=True)
 
     names = None if header is None else grid.rows[header]
     if names is None and options.header != NO_HEADER:
@@ -99,7 +103,7 @@ def _summary_rows(grid: Grid, rows: list[int]) -> list[int]:
     # Max and SD may be a person and a state, and Total a level that recurs.
     if any(map(_TOTAL.fullmatch, closing)) and closing.isdisjoint(map(first_label, rows[:start])):
         return rows[start:]
-    return rows[-1:] if _is_unlabelled_total(grid, rows) else []
+    return []
 
 
 def _is_unlabelled_total(grid: Grid, rows: list[int]) -> bool:

@@ -7,18 +7,18 @@ import numpy as np
 from jaxpop.tables.reading.cells import Cell, Content, content, label
 from jaxpop.tables.reading.grid import Grid
 
-_TOP_ROWS = 200
+_FIRST_ROWS = 200
 _SAMPLED_COLUMNS = 60
 _CAPTION = re.compile(r"(table|figure|experiment|results?|data|dataset|sheet)\W* S?\d+\b", re.I)
 _KEY_AND_VALUE = re.compile(r"[^\W\d][\w ]*:( |$)")
 
 
-class Top:
+class FirstRows:
     """The first rows of a grid, seen through the columns that hold numbers further down."""
 
     def __init__(self, grid: Grid, transpose: bool) -> None:
         self.grid = grid
-        self.rows = grid.rows[:_TOP_ROWS]
+        self.rows = grid.rows[:_FIRST_ROWS]
         lower = grid.rows[len(grid.rows) // 2 :]
         lower = lower[:: max(1, len(lower) // 50)] if len(grid.rows) > 8 else grid.rows[1:]
         lower = grid.rows[:50] if transpose or not lower else lower
@@ -60,43 +60,43 @@ class Top:
         return row + 1 < len(lines) and lines[row + 1] > lines[row] + 1
 
 
-def rows_below_titles(top: Top) -> list[int]:
+def rows_below_titles(head: FirstRows) -> list[int]:
     """The top rows that may be a header or data."""
-    return [row for row in range(_title_rows(top), len(top.rows)) if not _is_sentence(top, row)]
+    return [row for row in range(_title_rows(head), len(head.rows)) if not _is_sentence(head, row)]
 
 
-def first_row_below_titles(top: Top) -> int:
+def first_row_below_titles(head: FirstRows) -> int:
     """Where the data begin in a table without a header."""
 
     def is_title(row: int) -> bool:
-        if top.used_columns == 1:
-            return top.words[row] > 0 and top.gap_below(row)
-        lone = len(top.labels(row)) == 1 or (top.gap_below(row) and top.filled[row] < top.width)
-        return top.numbers[row] == 0 and lone
+        if head.used_columns == 1:
+            return head.words[row] > 0 and head.gap_below(row)
+        lone = len(head.labels(row)) == 1 or (head.gap_below(row) and head.filled[row] < head.width)
+        return head.numbers[row] == 0 and lone
 
-    return next((row for row in rows_below_titles(top) if not is_title(row)), 0)
+    return next((row for row in rows_below_titles(head) if not is_title(row)), 0)
 
 
-def _title_rows(top: Top) -> int:
+def _title_rows(head: FirstRows) -> int:
     """How many rows are plainly a title, though their cells might pass for a header or data."""
-    if len(top.rows) < 4 or not top.labels(0) or not top.labels(1):
+    if len(head.rows) < 4 or not head.labels(0) or not head.labels(1):
         return 0
-    texts = [" ".join(top.labels(row)[:5]) for row in range(min(30, len(top.rows) - 3))]
-    above_gap = next((row + 1 for row in range(len(texts)) if top.gap_below(row)), 0)
+    texts = [" ".join(head.labels(row)[:5]) for row in range(min(30, len(head.rows) - 3))]
+    above_gap = next((row + 1 for row in range(len(texts)) if head.gap_below(row)), 0)
     if above_gap and all(map(_KEY_AND_VALUE.match, texts[:above_gap])):
         return above_gap
-    if _CAPTION.match(texts[0]) and not _CAPTION.match(" ".join(top.labels(1)[:5])):
-        return int(len(top.labels(0)) <= 2 and top.numbers[0] > 0)
+    if _CAPTION.match(texts[0]) and not _CAPTION.match(" ".join(head.labels(1)[:5])):
+        return int(len(head.labels(0)) <= 2 and head.numbers[0] > 0)
     # Such as "Results, 2020" with an empty line below, where the data have none.
-    if above_gap == 1 and not top.gap_below(1) and content(top.labels(0)[0]) == Content.WORD:
-        short = len(top.labels(0)) == 2 and content(top.labels(0)[1]) == Content.NUMBER
-        return int(short or abs(len(top.rows[0]) - top.width) > 1)
+    if above_gap == 1 and not head.gap_below(1) and content(head.labels(0)[0]) == Content.WORD:
+        short = len(head.labels(0)) == 2 and content(head.labels(0)[1]) == Content.NUMBER
+        return int(short or abs(len(head.rows[0]) - head.width) > 1)
     return 0
 
 
-def _is_sentence(top: Top, row: int) -> bool:
+def _is_sentence(head: FirstRows, row: int) -> bool:
     """A line that a whitespace delimiter has cut into too many cells, or too few."""
-    spaced = (top.grid.delimiter or "").isspace() and top.grid.delimiter != "\t"
-    misfit = len(top.rows[row]) not in (top.width, top.width - 1)
-    worded = sum(content(cell) == Content.WORD for cell in top.rows[row][:_SAMPLED_COLUMNS])
-    return spaced and misfit and worded > top.textual.sum() and top.words[row] > 0
+    spaced = (head.grid.delimiter or "").isspace() and head.grid.delimiter != "\t"
+    misfit = len(head.rows[row]) not in (head.width, head.width - 1)
+    worded = sum(content(cell) == Content.WORD for cell in head.rows[row][:_SAMPLED_COLUMNS])
+    return spaced and misfit and worded > head.textual.sum() and head.words[row] > 0
