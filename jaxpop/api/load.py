@@ -1,29 +1,67 @@
 """Results from a saved run."""
 
 import os
+from dataclasses import replace
 from importlib import import_module
 
-from jaxpop.errors import StorageError
+import jax
+import numpy as np
+
+from jaxpop.core.model import Model
+from jaxpop.errors import InputError, StorageError
+from jaxpop.results.export import log_likelihoods
 from jaxpop.results.fit import Fit
+from jaxpop.running.run import Run
 from jaxpop.running.storage.folder import Folder
 
-# By `Subject.kind`. The keys are part of the format.
+# By the context's "result", or else by `Subject.kind`. The keys are part of the format.
 _RESULTS = {
     "model": ("results.fit", "Fit"),
+    "custom": ("models.custom.answers.fit", "CustomFit"),
     "mixture": ("models.mixture.answers.fit", "MixtureFit"),
     "selection": ("models.selection.answers.fit", "SelectionFit"),
     "tempering": ("results.tempering", "TemperingFit"),
 }
 
 
-def load(folder: str | os.PathLike, *, partial: bool = False) -> Fit:
+def load(folder: str | os.PathLike, *, partial: bool = False, model: Model | None = None) -> Fit:
     """The result of the run saved in `folder`, whether it has finished, stopped or still goes on.
 
-    It needs neither the model nor the data. With `partial`, a damaged or missing chunk is no
-    error: the sweeps before it are returned.
+    It needs neither the model nor the data, but predictions from a model of your own need that
+    `model`. With `partial`, a damaged or missing chunk is no error: the sweeps before it are
+    returned.
     """
     run = Folder(folder).read_run(partial)
-    if run.subject.kind not in _RESULTS:
-        raise StorageError(f"{folder} holds a run of kind {run.subject.kind!r}. Upgrade jaxpop.")
-    module, name = _RESULTS[run.subject.kind]
-    return getattr(import_module(f"jaxpop.{module}"), name)(run)
+    kind = str(run.subject.context.get("result", run.subject.kind))
+    if kind not in _RESULTS:
+        raise StorageError(f"{folder} holds a run of kind {kind!r}. Upgrade jaxpop.")
+    module, name = _RESULTS[kind]
+    if model is None or run.subject.kind != "model":
+        return getattr(import_module(f"jaxpop.{module}"), name)(run)
+    if not (isinstance(model, Model) and _was_sampled(model, run)):
+        raise InputError(
+            f"The run in {folder} is not of this model: the likelihood of its draws differs. Pass "
+            "the model that was sampled, on the same data. New inputs go to `predict`."
+        )
+    # The model says again what to keep, so a run from before that was kept gets every answer.
+    result, _, context = model.result() or (Fit, "model", {})
+    fit = result(replace(run, subject=replace(run.subject, context=context | run.subject.context)))
+    fit._attach(model)
+    return fit
+
+
+def _was_sampled(model: Model, run: Run) -> bool:
+    """Whether it gives each population's last draw the likelihood that the run recorded."""
+    recorded = log_likelihoods(run)
+    known = np.flatnonzero(~np.isnan(recorded[0]))
+    if not known.size:
+        return True
+    draws = jax.tree.map(lambda leaf: leaf[:, known[-1]], run.draws)
+    try:
+        terms = jax.jit(jax.vmap(lambda draw: model.log_likelihood(model.unconstrain(draw))))(draws)
+    except (KeyError, TypeError, ValueError):
+        return False
+    terms = np.asarray(terms, float)
+    # Most, since a draw at the very edge of its support may not survive the round trip.
+    errors = np.abs(terms.sum(axis=1) - recorded[:, known[-1]])
+    return bool(np.median(errors - 1e-3 * np.abs(terms).sum(axis=1)) < 0.05)

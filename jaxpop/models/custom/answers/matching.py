@@ -1,0 +1,199 @@
+"""Undoing label switching across all k: which of each draw's components is which.
+
+The draws are summarised as a list of entries, each of which is present with its own probability
+and has its own density, over a Poisson background of components that are in no entry (Roodaki,
+Bect and Fleury 2014). Each parameter is on the scale of its prior's quantiles, where the prior's
+components fall evenly, `rate` of them in the unit cube. That is the background, so an entry is a
+place where the data have raised the odds of a component:
+
+    Bayes factor at x = p / (1 - p) × density(x) / rate.
+
+Entries are found one by one, from the densest stretch of any one parameter that is still free.
+Then all are refined together, by matching each draw one to one with the entries.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.special import gammaln
+
+LEAST_PROBABILITY = 0.05
+# A t's tails keep hold of a component that is at times split in two.
+_FREEDOM = 2.0
+# An entry as wide as this in a parameter is about as wide as the prior, and ignores it.
+_WIDE = 0.18
+_LEAST_LOG_FACTOR = np.log(5.0)
+_LEARNT_FROM, _ROUNDS, _FAILURES, _AT_ONCE = 640, 4, 8, 2**20
+_LEAST_SCALE = 1e-12
+
+
+class Entry(NamedTuple):
+    probability: float
+    centre: np.ndarray  # [parameters]
+    scale: np.ndarray  # [parameters]
+
+
+class Matching(NamedTuple):
+    slots: np.ndarray  # [draws, entries]: the slot that holds each entry, or -1
+    locator: int  # the parameter that best tells the entries apart
+
+
+def match(points: np.ndarray, live: np.ndarray, circular: np.ndarray, rate: float) -> Matching:
+    """`points` are [draws, slots, parameters], and `live` [draws, slots]."""
+    if not live.any():
+        return Matching(np.zeros((len(live), 0), int), 0)
+    # Chosen at random, since a stride could fall in step with a pattern in the draws.
+    some = np.random.default_rng(0).permutation(len(live))[:_LEARNT_FROM]
+    learner = _Matcher(points[some], live[some], circular, rate)
+    entries = learner.search()
+    for _ in range(_ROUNDS):
+        entries = learner.refined(entries)
+    slots = _Matcher(points, live, circular, rate).assign(entries)
+    kept = (slots >= 0).mean(axis=0) >= LEAST_PROBABILITY
+    widths = sum((e.probability * learner.widths(e.scale) for e in entries), 0 * learner.spread)
+    # With no entry, it is where the data say least that the components are scattered.
+    return Matching(slots[:, kept], int(np.argmin(widths if entries else -learner.spread)))
+
+
+class _Matcher:
+    def __init__(self, points: np.ndarray, live: np.ndarray, circular: np.ndarray, rate: float):
+        used = max(live.sum(axis=1).max(), 1)
+        self.live = live[:, :used]
+        self.points = np.where(self.live[..., None], points[:, :used], 0)
+        self.circular, self.rate, self.draws = circular, rate, len(live)
+        # A little under the least, so that the whole run decides the marginal cases.
+        self.fewest = max(int(0.7 * LEAST_PROBABILITY * self.draws), min(5, self.draws))
+        pooled = self.points[self.live] if self.live.any() else self.points[:, 0]
+        self.spread = np.maximum(pooled.std(axis=0), _LEAST_SCALE)
+
+    def offsets(self, points: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        offsets = points - centre
+        return offsets - self.circular * np.round(offsets) if self.circular.any() else offsets
+
+    def widths(self, scale: np.ndarray) -> np.ndarray:
+        """Log widths, against both the prior's and that of all components together."""
+        return np.log(scale) - np.log(self.spread) / 2
+
+    def log_factors(self, points: np.ndarray, entry: Entry) -> np.ndarray:
+        narrow = entry.scale < _WIDE
+        half = (_FREEDOM + narrow.sum()) / 2
+        squares = self.offsets(points, entry.centre) ** 2 @ (narrow / entry.scale**2 / _FREEDOM)
+        peak = gammaln(half) - gammaln(_FREEDOM / 2)
+        peak -= np.log(np.sqrt(_FREEDOM * np.pi) * entry.scale[narrow]).sum()
+        odds = entry.probability / (1 - entry.probability)
+        return peak + np.log(odds / self.rate) - half * np.log1p(squares)
+
+    def fitted(self, members: np.ndarray, start: Entry | None = None) -> Entry:
+        """A few steps of EM for a t distribution."""
+        if start is None:
+            mean_angle = np.angle(np.exp(2j * np.pi * members).sum(axis=0)) / (2 * np.pi)
+            centre = np.where(self.circular, mean_angle % 1, members.mean(axis=0))
+            scale = np.maximum(self.offsets(members, centre).std(axis=0), _LEAST_SCALE)
+        else:
+            _, centre, scale = start
+        for _ in range(4):
+            offsets, narrow = self.offsets(members, centre), scale < _WIDE
+            weights = 1 / (_FREEDOM + offsets**2 @ (narrow / scale**2))
+            weights /= weights.sum()
+            shift = weights @ offsets
+            # A chain that sticks repeats its values, on which EM would close in without end.
+            floor = np.maximum(np.quantile(np.abs(offsets - shift), 0.8, axis=0) / 8, _LEAST_SCALE)
+            centre = centre + shift
+            scale = np.maximum(np.sqrt(weights @ (offsets - shift) ** 2), floor)
+        return Entry(len(members) / (self.draws + 0.5), centre, scale)
+
+    def stands_out(self, members: np.ndarray, entry: Entry) -> bool:
+        return bool(self.log_factors(members, entry).mean() > _LEAST_LOG_FACTOR)
+
+    def search(self) -> list[Entry]:
+        free, untried = self.live.copy(), self.live.copy()
+        entries: list[Entry] = []
+        failures = 0
+        while failures < _FAILURES and untried.sum() >= self.fewest:
+            draws, slots = np.nonzero(untried)
+            seed = self._densest(self.points[draws, slots])
+            untried[draws[seed], slots[seed]] = False
+            grown = self._grown(self.points[draws[seed], slots[seed]], free)
+            failures = failures + 1 if grown is None else 0
+            if grown is not None:
+                entries.append(grown[0])
+                free[grown[1]] = untried[grown[1]] = False
+        return entries
+
+    def _densest(self, points: np.ndarray) -> np.ndarray:
+        """The points in the stretch of one parameter that holds most beyond its share."""
+        order = np.argsort(points, axis=0)
+        values = np.take_along_axis(points, order, axis=0)
+        best, found = -np.inf, order[:, 0]
+        for count in {self.fewest, *(max(self.draws // n, self.fewest) for n in (8, 4, 2))}:
+            if count <= len(points):
+                widths = values[count - 1 :] - values[: len(points) - count + 1]
+                at, parameter = np.unravel_index(widths.argmin(), widths.shape)
+                expected = max(widths[at, parameter], _LEAST_SCALE) * self.rate * self.draws
+                if (score := count * np.log(count / expected)) > best:
+                    best, found = score, order[at : at + count, parameter]
+        return found
+
+    def _grown(self, members: np.ndarray, free: np.ndarray) -> tuple[Entry, tuple] | None:
+        draws, slots = np.nonzero(free)
+        points, entry = self.points[draws, slots], self.fitted(self._one_clump(members))
+        for _ in range(8):
+            factors = np.full(free.shape, -np.inf)
+            factors[draws, slots] = self.log_factors(points, entry)
+            holders = np.flatnonzero(factors.max(axis=1) > 0)
+            if len(holders) < min(3, self.draws):
+                return None
+            places = holders, factors[holders].argmax(axis=1)
+            entry = self.fitted(members := self.points[places], entry)
+        enough = len(members) >= self.fewest and self.stands_out(members, entry)
+        return (entry, places) if enough else None
+
+    def _one_clump(self, members: np.ndarray) -> np.ndarray:
+        """Components that are alike in one parameter may be far apart in another."""
+        for parameter in range(members.shape[1]):
+            values, count = np.sort(members[:, parameter]), len(members) // 3
+            if count >= 4:
+                at = np.argmin(values[count:] - values[:-count])
+                low, high = values[at], values[at + count]
+                members = members[abs(members[:, parameter] - (low + high) / 2) <= 4 * (high - low)]
+        return members
+
+    def assign(self, entries: list[Entry]) -> np.ndarray:
+        slots = np.full((self.draws, len(entries)), -1)
+        step = max(_AT_ONCE // (self.live.shape[1] * max(len(entries), 1)), 1)
+        for start in range(0, self.draws if entries else 0, step):
+            points, live = self.points[start : start + step], self.live[start : start + step]
+            factors = np.stack([self.log_factors(points, entry) for entry in entries], axis=1)
+            # A pair that gains nothing is as good as no pair.
+            for draw, gains in enumerate(np.maximum(factors, 0) * live[:, None], start):
+                which, slot = linear_sum_assignment(gains, maximize=True)
+                slots[draw, which] = np.where(gains[which, slot] > 0, slot, -1)
+        return slots
+
+    def refined(self, entries: list[Entry]) -> list[Entry]:
+        found: list[tuple[Entry, np.ndarray]] = []
+        by_entry = zip(entries, self.assign(entries).T, strict=True)
+        for entry, slots in sorted(by_entry, key=lambda pair: -pair[0].probability):
+            if (slots >= 0).sum() < self.fewest:
+                continue
+            entry = self.fitted(self._members(slots), entry)
+            for number, (other, others) in enumerate(found):
+                if self._are_one(entry, slots >= 0, other, others >= 0):
+                    slots = np.where(others >= 0, others, slots)
+                    found[number] = self.fitted(self._members(slots)), slots
+                    break
+            else:
+                found.append((entry, slots))
+        return [entry for entry, slots in found if self.stands_out(self._members(slots), entry)]
+
+    def _members(self, slots: np.ndarray) -> np.ndarray:
+        return self.points[slots >= 0, slots[slots >= 0]]
+
+    def _are_one(self, first: Entry, has_first: Any, second: Entry, has_second: Any) -> bool:
+        """Two forms of one component, such as its two signs: in one place, and never together."""
+        if (has_first & has_second).mean() > has_first.mean() * has_second.mean() / 4:
+            return False
+        scale = np.hypot(first.scale, second.scale)
+        locator = self.widths(scale).argmin()
+        return bool(abs(self.offsets(first.centre, second.centre))[locator] < 3 * scale[locator])
