@@ -30,6 +30,12 @@ class Encoder:
             names += [f"{column}={level}" for level in levels[1:]] if levels else [column]
         return tuple(distinct_names(names))
 
+    @property
+    def sources(self) -> np.ndarray:
+        """[p]: each predictor's position in `columns`."""
+        widths = [len(self.levels[c]) - 1 if c in self.levels else 1 for c in self.columns]
+        return np.repeat(np.arange(len(widths)), widths)
+
     def design(self, cells: Mapping[str, np.ndarray]) -> np.ndarray:
         """The predictors, [rows, p], from each column's checked numbers or labels."""
         blocks = [

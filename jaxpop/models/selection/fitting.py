@@ -13,18 +13,17 @@ from jaxpop.messages import flag
 from jaxpop.models.selection.answers.averaging import selection_context
 from jaxpop.models.selection.answers.exact import ExactSelection
 from jaxpop.models.selection.answers.fit import SelectionFit
+from jaxpop.models.selection.candidates import Candidates
 from jaxpop.models.selection.model import Selection
-from jaxpop.models.selection.priors import (
-    NormalInverseGamma,
-    check_positive,
-    choose_k_max,
-    log_size_prior,
-)
-from jaxpop.models.selection.problem import Problem, g_problem, nig_problem
+from jaxpop.models.selection.model_prior import prior_on_models
+from jaxpop.models.selection.numerics.conditional import log_likelihoods
+from jaxpop.models.selection.numerics.penalised import Problem, g_problem, nig_problem
+from jaxpop.models.selection.priors import NormalInverseGamma, check_positive
 from jaxpop.population.ladder import Ladder
-from jaxpop.population.schedule import Schedule
+from jaxpop.population.schedule import Schedule, frozen, moves_in
 from jaxpop.running.settings import Settings
 from jaxpop.tables import read_regression
+from jaxpop.tables.names import Names
 
 _TABLE_KEYWORDS = {
     *("columns", "exclude", "categorical", "drop_missing", "transpose", "id_column"),
@@ -36,6 +35,7 @@ _MOST_DRAWN_INDICES = 2 * 10**7
 
 class _Prepared(NamedTuple):
     problem: Problem
+    candidates: Candidates
     log_k_prior: np.ndarray
     context: dict[str, np.ndarray]
 
@@ -48,6 +48,8 @@ def fit_selection(
     model_prior: Any = "beta-binomial",
     k_max: int | None = None,
     g: float | None = None,
+    always: Names | None = None,
+    group_levels: bool = False,
     seed: int = 0,
     ladder: Ladder | Sequence[float] | None = None,
     moves: "Schedule | None" = None,
@@ -60,22 +62,30 @@ def fit_selection(
         response: A column's name, or one value for each row.
         prior: "g" (Zellner's), "nig" (the paper's), or a `NormalInverseGamma`.
         model_prior: "beta-binomial" (every size equally likely, as in the paper), "uniform" (every
-            model equally likely), each predictor's prior probability, or a prior on k = 0..k_max.
-        k_max: The most predictors in a model. By default all of them, if they are at most 100 and
+            model equally likely), one prior probability for all predictors, a mapping from their
+            names to probabilities ("*" for the rest), or a prior on k = 0..k_max.
+        k_max: The most predictors to select. By default all of them, if they are at most 100 and
             two fewer than the rows; otherwise the lesser of 50 and half the rows.
         g: The g-prior's scale; by default the number of rows.
-        ladder, moves: Replace the defaults.
+        always: Predictors that are in every model. k does not count them.
+        group_levels: Take each factor's indicators in or out together. k counts the factor once.
+        ladder: Replaces the default of four rungs.
+        moves: Replace the default sweep.
         **keywords: Those of `read_regression` (`columns`, `categorical`, `drop_missing`, ...) and
             of the run (`sweeps`, `seconds`, `populations`, ...).
     """
     settings = {f.name: keywords.pop(f.name) for f in fields(Settings) if f.name in keywords}
-    problem, log_k_prior, context = _prepare(data, response, prior, model_prior, k_max, g, keywords)
+    problem, candidates, log_k_prior, context = _prepare(
+        data, response, prior, model_prior, k_max, g, always, group_levels, keywords
+    )
     if settings.get("draws") is None:
         # Inclusion is counted on the kept draws, whose number alone must not hold its error up.
         tolerance = Settings(tolerance=settings.get("tolerance", Settings.tolerance)).tolerance
         wanted = min(tolerance**-2, _MOST_DRAWN_INDICES / len(log_k_prior))
         settings["draws"] = max(Settings.draws, math.ceil(wanted))
-    model = Selection.of(problem, log_k_prior, with_constant=False)
+    model = Selection.of(problem, candidates, log_k_prior, with_constant=False)
+    for move in moves_in(frozen(moves or ())):
+        model.validate_move(move)
     ladder = _LADDER if ladder is None else ladder
     return run_model(SelectionFit, "selection", context, model, seed, ladder, moves, settings)
 
@@ -88,11 +98,15 @@ def selection_model(
     model_prior: Any = "beta-binomial",
     k_max: int | None = None,
     g: float | None = None,
+    always: Names | None = None,
+    group_levels: bool = False,
     **keywords: Any,
 ) -> Selection:
     """The model of `fit_selection`, for `sample`, `sweep_ladders` or your own loop."""
-    problem, log_k_prior, _ = _prepare(data, response, prior, model_prior, k_max, g, keywords)
-    return Selection.of(problem, log_k_prior)
+    prepared = _prepare(
+        data, response, prior, model_prior, k_max, g, always, group_levels, keywords
+    )
+    return Selection.of(prepared.problem, prepared.candidates, prepared.log_k_prior)
 
 
 def exact_selection(
@@ -103,11 +117,15 @@ def exact_selection(
     model_prior: Any = "beta-binomial",
     k_max: int | None = None,
     g: float | None = None,
+    always: Names | None = None,
+    group_levels: bool = False,
     **keywords: Any,
 ) -> ExactSelection:
     """The posterior of `fit_selection`, by enumerating every model of up to 20 predictors."""
-    _, log_k_prior, context = _prepare(data, response, prior, model_prior, k_max, g, keywords)
-    return ExactSelection(context, log_k_prior)
+    prepared = _prepare(
+        data, response, prior, model_prior, k_max, g, always, group_levels, keywords
+    )
+    return ExactSelection(prepared.context, prepared.log_k_prior)
 
 
 def _prepare(
@@ -117,6 +135,8 @@ def _prepare(
     model_prior: Any,
     k_max: int | None,
     g: float | None,
+    always: Names | None,
+    group_levels: bool,
     keywords: dict[str, Any],
 ) -> _Prepared:
     if unknown := sorted(set(keywords) - _TABLE_KEYWORDS):
@@ -129,13 +149,26 @@ def _prepare(
             raise InputError(f"g belongs to the g-prior. Drop it, or use {flag('prior', 'g')}.")
 
     table = read_regression(data, response, **keywords)
-    rows, count = table.predictors.shape
-    k_max = choose_k_max(k_max, rows, count, needs_full_rank=prior == "g")
-    log_k_prior = log_size_prior(model_prior, count, k_max)
+    rows = len(table.response)
+    candidates, log_k_prior = prior_on_models(
+        table.encoder,
+        rows,
+        model_prior,
+        k_max=k_max,
+        always=always,
+        group_levels=group_levels,
+        needs_full_rank=prior == "g",
+    )
     if prior == "g":
         g = rows if g is None else g
         problem = g_problem(table.predictors, table.response, g)
     else:
         chosen = NormalInverseGamma() if isinstance(prior, str) else prior
         problem = nig_problem(table.predictors, table.response, chosen)
-    return _Prepared(problem, log_k_prior, selection_context(table, problem, g, model_prior))
+    if len(candidates.always) and log_likelihoods(problem, candidates.always[None])[0] == -np.inf:
+        raise InputError(
+            "The predictors that are always in are collinear, so the g-prior allows no model. "
+            f"Name fewer in {flag('always', ...)}, or use {flag('prior', 'nig')}."
+        )
+    context = selection_context(table, problem, candidates, g, model_prior)
+    return _Prepared(problem, candidates, log_k_prior, context)

@@ -1,4 +1,4 @@
-"""A set of predictors as a block: their indices, in rising order, so each set has one form."""
+"""A set of candidates as a block: their indices, in rising order, so each set has one form."""
 
 import jax.numpy as jnp
 from jax import Array

@@ -16,6 +16,13 @@ def regression(rows=30, effects=(0.8, 0, -0.5, 0.3, 0), correlation=0.5, seed=0)
     return pd.DataFrame(values, columns=list("abcdefghijklmnopqrstuvwx"[:count])).assign(y=response)
 
 
+def with_factor(rows=32):
+    """Predictors a, b and c, and a factor of four levels, none of them certainly in or out."""
+    frame = regression(rows, (0.6, 0.4, 0))
+    site = np.resize(list("ensw"), rows)
+    return frame.assign(site=site, y=frame["y"] + 1.0 * (site == "w") - 0.5 * (site == "n"))
+
+
 def wide(rows=200, predictors=1000, seed=0):
     """Neighbouring predictors are correlated 0.5; five carry the signal."""
     generator = np.random.default_rng(seed)

@@ -10,8 +10,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import jaxpop
-from jaxpop.models.selection import conditional
-from jaxpop.models.selection.enumeration import sets_of
+from jaxpop.models.selection.numerics import conditional
+from jaxpop.models.selection.numerics.enumeration import sets_of
 from tests.models.selection.tables import g_posterior, nig_posterior, regression
 
 MEANS, VARIANCES = np.array([1, 0.3, 0, -0.2, 0.1, 0.5]), np.array([0.2, 1, 2, 0.5, 3, 0.1])

@@ -7,8 +7,8 @@ import pytest
 import jaxpop
 from jaxpop.core import noise
 from jaxpop.core.state import Block, Position
-from jaxpop.models.selection.enumeration import sets_of
 from jaxpop.models.selection.moves.proposals import draw
+from jaxpop.models.selection.numerics.enumeration import sets_of
 
 CASES = {
     "ordinary": {},

@@ -13,7 +13,7 @@ from jaxpop import theory
 from jaxpop.cli.main import main
 from jaxpop.core.model import evaluate
 from jaxpop.core.state import Block, Position
-from jaxpop.models.selection.enumeration import sets_of
+from jaxpop.models.selection.numerics.enumeration import sets_of
 from jaxpop.population.kernel import PopulationKernel
 from tests.models.selection.tables import regression, wide
 

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.errors import InputError
-from jaxpop.messages import counted, listed, plain_notes
-from jaxpop.models.selection.conditional import Moments, draw_parameters
-from jaxpop.models.selection.problem import Problem
+from jaxpop.messages import counted, flag, listed, plain_notes
+from jaxpop.models.selection.candidates import Candidates
+from jaxpop.models.selection.numerics.conditional import Moments, draw_parameters
+from jaxpop.models.selection.numerics.penalised import Problem
 from jaxpop.tables import Encoder, RegressionTable
 
 _DRAWS = 4000
@@ -21,12 +22,17 @@ _MODELS_SHOWN, _MODELS_IN_SUMMARY = 5, 10
 
 
 def selection_context(
-    table: RegressionTable, problem: Problem, g: float | None, model_prior: Any
+    table: RegressionTable,
+    problem: Problem,
+    candidates: Candidates,
+    g: float | None,
+    model_prior: Any,
 ) -> dict[str, np.ndarray]:
     """All that the answers need beside the models' weights. `g` is None for the paper's prior."""
     return {
         **{f"problem_{name}": value for name, value in problem.to_arrays().items()},
         **{f"encoder_{name}": value for name, value in table.encoder.to_arrays().items()},
+        **{f"candidates_{name}": value for name, value in candidates.to_arrays().items()},
         "name": np.array(table.name),
         "response": np.array(table.response_name),
         "rows": np.array(len(table.response)),
@@ -49,10 +55,22 @@ class SelectionAnswers(ABC):
         self._problem = Problem.from_arrays(part("problem_"))
         self._encoder = Encoder.from_arrays(part("encoder_"))
         self.columns = self._encoder.names
+        self._candidates = Candidates.from_arrays(part("candidates_"), len(self.columns))
+        self.always = tuple(self.columns[j] for j in self._candidates.always)
         self.name, self.response = str(context["name"]), str(context["response"])
         self.rows = int(context["rows"])
         self.left_out: dict[str, str] = dict(context["left_out"].tolist())
         self.notes = tuple(context["notes"].tolist())
+
+    @cached_property
+    def candidates(self) -> tuple[str, ...]:
+        """What k counts: the predictors that may be out, with a grouped factor's name just once."""
+        _, firsts = np.unique(self._candidates.owners, return_index=True)
+        sources = self._encoder.sources
+        return tuple(
+            self.columns[first] if width == 1 else self._encoder.columns[sources[first]]
+            for first, width in zip(firsts, self._candidates.widths, strict=False)
+        )
 
     @property
     @abstractmethod
@@ -64,7 +82,7 @@ class SelectionAnswers(ABC):
         _check_count("count", count)
         sets, figures = self._best_sets(count)
         names = [tuple(self.columns[j] for j in row[row >= 0]) for row in sets]
-        frame = pd.DataFrame({"predictors": names, "k": (sets >= 0).sum(axis=1), **figures})
+        frame = pd.DataFrame({"predictors": names, **figures})
         return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="rank"))
 
     @property
@@ -155,15 +173,32 @@ class SelectionAnswers(ABC):
         prior = "normal-inverse-gamma prior"
         if context["prior"] == "g":
             prior = f"g-prior (g = {float(context['g']):g})"
-        limit = f", at most {k_max} at a time" if k_max < count else ""
+        limit = f", at most {k_max} at a time" if k_max < self._candidates.count else ""
         left_out = [f"{name} ({why})" for name, why in self.left_out.items()]
         return [
             f"Variable selection: {prior}, {context['model_prior']} prior on models",
             f"{self.name or 'Data'}: {self.rows:,} rows; {self.response} on "
             f"{counted(count, 'predictor')}{limit}",
             *([f"Left out: {listed(left_out, 8)}"] if left_out else []),
+            *self._candidate_lines(),
             *plain_notes(self.notes),
         ]
+
+    def _candidate_lines(self) -> list[str]:
+        lines = [f"Always in, and not counted in k: {listed(self.always, 8)}"] * bool(self.always)
+        factors = [
+            name
+            for name, levels in self._encoder.levels.items()
+            if len(levels) > 2 and f"{name}={levels[1]}" not in self.always
+        ]
+        if (self._candidates.widths > 1).any():
+            lines.append(f"In or out as a whole, and counted once in k: {listed(factors, 8)}")
+        elif factors:
+            lines.append(
+                f"Each level of {listed(factors, 8)} is selected on its own. To take a factor as "
+                f"one, use {flag('group_levels')}."
+            )
+        return lines
 
     def _answer_lines(self, errors: pd.Series | None) -> list[str]:
         ranked = self.inclusion.sort_values(ascending=False, kind="stable")
@@ -196,6 +231,8 @@ class SelectionAnswers(ABC):
             "rows": self.rows,
             "columns": self.columns,
             "response": self.response,
+            "always": self.always,
+            "candidates": self.candidates,
             **{name: self._context.get(name) for name in ("prior", "g", "model_prior")},
             "k_max": k_max,
             "left_out": self.left_out,

@@ -11,14 +11,13 @@ from scipy.special import logsumexp
 from jaxpop.errors import InputError
 from jaxpop.messages import warnings_in
 from jaxpop.models.selection.answers.averaging import SelectionAnswers
-from jaxpop.models.selection.conditional import Moments
-from jaxpop.models.selection.enumeration import (
+from jaxpop.models.selection.numerics.conditional import Moments
+from jaxpop.models.selection.numerics.enumeration import (
     MAX_PREDICTORS,
     average_over_tree,
     enumerate_models,
     sets_of,
 )
-from jaxpop.models.selection.priors import log_model_counts
 from jaxpop.results.fit import plain
 
 
@@ -41,10 +40,8 @@ class ExactSelection(SelectionAnswers):
                 "Sample the models (leave out --exact, or call fit_selection), or use fewer."
             )
         self._tree = enumerate_models(self._problem)
-        by_size = np.full(count + 1, -np.inf)
-        by_size[: self._k_max + 1] = log_k_prior - log_model_counts(count, self._k_max)
         self.log_likelihoods = self._tree.log_likelihoods
-        self.log_priors = by_size[self._tree.sizes]
+        self._ks, self.log_priors = self._numbered_priors(log_k_prior)
         self.log_evidence = float(logsumexp(self.log_priors + self.log_likelihoods))
         if self.log_evidence == -np.inf:
             raise InputError(
@@ -66,18 +63,20 @@ class ExactSelection(SelectionAnswers):
         values = [
             self.probabilities.reshape(-1, 2, 2**j)[:, 1].sum() for j in range(len(self.columns))
         ]
-        return self._by_predictor(np.minimum(values, 1), "inclusion")
+        shares = np.minimum(values, 1)
+        shares[self._candidates.always] = 1
+        return self._by_predictor(shares, "inclusion")
 
     @cached_property
     def p_k(self) -> pd.Series:
         """The posterior probability of each number of predictors."""
-        values = np.bincount(self._tree.sizes, self.probabilities)[: self._k_max + 1]
+        values = np.bincount(self._ks, self.probabilities)[: self._k_max + 1]
         return pd.Series(values, name="p_k").rename_axis("k")
 
     @property
     def warnings(self) -> list[str]:
         at_limit = self.p_k.iloc[-1]
-        if self._k_max == len(self.columns) or at_limit <= 0.01:
+        if self._k_max == self._candidates.count or at_limit <= 0.01:
             return warnings_in(self.notes)
         return [
             *warnings_in(self.notes),
@@ -113,10 +112,27 @@ class ExactSelection(SelectionAnswers):
         ]
         return "\n\n".join("\n".join(lines) for lines in sections)
 
+    def _numbered_priors(self, log_k_prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """[2^p] each: k and the log prior, which is -inf for a model that no set makes."""
+        candidates, size = self._candidates, 2 ** len(self.columns)
+        bits = np.zeros(candidates.count + 1, int)
+        np.add.at(bits, candidates.owners, 2 ** np.arange(len(self.columns)))
+        numbers, ks, log_odds = bits[-1:], np.zeros(1, int), np.zeros(1)
+        for j in range(candidates.count):
+            own = 0 if candidates.log_odds is None else candidates.log_odds[j]
+            numbers, ks = np.r_[numbers, numbers + bits[j]], np.r_[ks, ks + 1]
+            log_odds = np.r_[log_odds, log_odds + own]
+        by_size = np.full(candidates.count + 1, -np.inf)
+        by_size[: self._k_max + 1] = log_k_prior - candidates.log_totals(self._k_max)
+        every_k, log_priors = np.zeros(size, int), np.full(size, -np.inf)
+        every_k[numbers], log_priors[numbers] = ks, by_size[ks] + log_odds
+        return every_k, log_priors
+
     def _best_sets(self, count: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         log_target = self.log_target()
         best = np.argsort(-log_target, kind="stable")[: min(count, np.isfinite(log_target).sum())]
         return sets_of(best, len(self.columns)), {
+            "k": self._ks[best],
             "probability": self.probabilities[best],
             "log_likelihood": self.log_likelihoods[best],
         }

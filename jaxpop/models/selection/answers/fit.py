@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.messages import quoted, warnings_in
-from jaxpop.models.selection import conditional
-from jaxpop.models.selection.answers import report as report
+from jaxpop.models.selection.answers import report
 from jaxpop.models.selection.answers.averaging import SelectionAnswers
-from jaxpop.models.selection.priors import log_model_counts
+from jaxpop.models.selection.numerics import conditional
 from jaxpop.models.selection.subsets import SITE
 from jaxpop.results import verdict
 from jaxpop.results.agreement import standard_error
 from jaxpop.results.export import AxisNames
 from jaxpop.results.fit import Fit
+from jaxpop.results.report import page
 from jaxpop.results.report.markup import Part, Section
 from jaxpop.running.run import Run
 
@@ -31,7 +31,10 @@ _MOST_ROUNDING = 0.1
 
 
 class SelectionFit(SelectionAnswers, Fit):
-    """`draws` has "k", and "predictor": indices into `columns`, rising, with -1 as padding."""
+    """The posterior over which predictors belong in a regression. It prints as a report.
+
+    `draws` has "k", and "predictor": indices into `candidates`, rising, with -1 as padding.
+    """
 
     def __init__(self, run: Run) -> None:
         SelectionAnswers.__init__(self, run.subject.context)
@@ -55,7 +58,7 @@ class SelectionFit(SelectionAnswers, Fit):
         run = self.run
         _, drawn, traced = np.intersect1d(run.draw_sweeps, run.trace_sweeps, return_indices=True)
         stride = max(1, len(drawn) * len(self._sets) // _ROUNDING_DRAWS)
-        exact = conditional.log_likelihoods(self._problem, _flat(self._sets[:, drawn[::stride]]))
+        exact = self._log_likelihoods(_flat(self._sets[:, drawn[::stride]]))
         return float(np.ptp(run.log_likelihood[:, traced[::stride], 0].ravel() - exact))
 
     @cached_property
@@ -82,7 +85,7 @@ class SelectionFit(SelectionAnswers, Fit):
 
     def plot_inclusion(self, top: int = 25, *, ax: "Axes | None" = None) -> "Axes":
         """The `top` inclusion probabilities, with two standard errors either way."""
-        from jaxpop.results.plots.probabilities import plot_inclusion
+        from jaxpop.models.selection.answers.plots import plot_inclusion
 
         return plot_inclusion(self.inclusion, self.inclusion_se, top, ax)
 
@@ -96,7 +99,8 @@ class SelectionFit(SelectionAnswers, Fit):
 
     def _shares(self, sets: np.ndarray) -> np.ndarray:
         """[p]: the share of these sets that hold each predictor."""
-        return np.bincount(sets[sets >= 0], minlength=len(self.columns)) / sets[..., 0].size
+        counts = np.bincount(sets[sets >= 0], minlength=self._candidates.count)
+        return self._candidates.by_predictor(counts / sets[..., 0].size, 1)
 
     def _stretch_shares(self, stretches: int) -> np.ndarray:
         """[populations, stretches, p]."""
@@ -116,25 +120,25 @@ class SelectionFit(SelectionAnswers, Fit):
     def _best_sets(self, count: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         sets, which, counts = self._visited
         # Visits are noisy, and tie when models are many, so the exact posterior ranks them.
-        candidates = np.argsort(-counts, kind="stable")[: max(count, _MOST_AVERAGED)]
-        log_likelihoods = conditional.log_likelihoods(self._problem, sets[candidates])
-        ranked = np.argsort(-log_likelihoods - self._log_priors(sets[candidates]), kind="stable")
-        best = candidates[ranked[:count]]
-        return sets[best], {
+        frequent = np.argsort(-counts, kind="stable")[: max(count, _MOST_AVERAGED)]
+        log_likelihoods = self._log_likelihoods(sets[frequent])
+        log_priors = self._candidates.log_priors(sets[frequent], self.run.subject.log_k_priors["k"])
+        ranked = np.argsort(-log_likelihoods - log_priors, kind="stable")
+        best = frequent[ranked[:count]]
+        return self._candidates.predictors_of(sets[best]), {
+            "k": (sets[best] >= 0).sum(axis=1),
             "probability": counts[best] / which.size,
             "se": np.array([standard_error(which == model) for model in best]),
             "log_likelihood": log_likelihoods[ranked[:count]],
         }
 
-    def _log_priors(self, sets: np.ndarray) -> np.ndarray:
-        table = self.run.subject.log_k_priors["k"] - log_model_counts(
-            len(self.columns), self._k_max
-        )
-        return table[(sets >= 0).sum(axis=1)]
+    def _log_likelihoods(self, sets: np.ndarray) -> np.ndarray:
+        return conditional.log_likelihoods(self._problem, self._candidates.predictors_of(sets))
 
     def _sets_at(self, quantiles: np.ndarray) -> np.ndarray:
         sets = _flat(self._sets)
-        return sets[np.minimum((quantiles * len(sets)).astype(int), len(sets) - 1)]
+        places = np.minimum((quantiles * len(sets)).astype(int), len(sets) - 1)
+        return self._candidates.predictors_of(sets[places])
 
     def _averaged(self) -> conditional.Moments:
         sets, which, counts = self._visited
@@ -142,7 +146,8 @@ class SelectionFit(SelectionAnswers, Fit):
             spaced = np.linspace(0, which.size - 1, _MOST_AVERAGED).astype(int)
             kept, counts = np.unique(which.ravel()[spaced], return_counts=True)
             sets = sets[kept]
-        return conditional.average(self._problem, sets, counts / counts.sum())
+        predictors = self._candidates.predictors_of(sets)
+        return conditional.average(self._problem, predictors, counts / counts.sum())
 
     def _headline(self) -> list[str]:
         return self._subject_lines(self._k_max)
@@ -154,22 +159,26 @@ class SelectionFit(SelectionAnswers, Fit):
         return report.answer(self)
 
     def _sections(self) -> list[Section]:
-        return report.sections(self)
+        return [
+            *report.sections(self, self.inclusion_se, self.plot_inclusion),
+            *page.k_sections(self, "predictors"),
+            *page.left_out_sections(self.left_out),
+        ]
 
     def _compact_tables(self) -> list[Part]:
-        return [report.inclusion_table(self)]
+        return [report.inclusion_table(self, self.inclusion_se)]
 
     def _files(self) -> dict[str, pd.DataFrame]:
-        return {"inclusion.csv": report.inclusion_file(self)}
+        return {"inclusion.csv": report.inclusion_file(self, self.inclusion_se)}
 
     def _axis_names(self) -> AxisNames:
         return {"included": [("column", self.columns)]}
 
     def _derived_sites(self) -> dict[str, np.ndarray]:
         # Padding, at -1, lands in a spare last column.
-        included = np.zeros((*self._sets.shape[:2], len(self.columns) + 1), np.int8)
+        included = np.zeros((*self._sets.shape[:2], self._candidates.count + 1), np.int8)
         np.put_along_axis(included, self._sets, 1, axis=-1)
-        return {"included": included[..., :-1]}
+        return {"included": self._candidates.by_predictor(included[..., :-1], 1)}
 
     def _details(self) -> dict[str, Any]:
         return {
@@ -179,8 +188,9 @@ class SelectionFit(SelectionAnswers, Fit):
         }
 
     def _cautions(self) -> list[str]:
-        largest = len(self.columns) if self._problem.has_ridge else self.rows - 1
-        uncut = self._k_max >= min(largest, len(self.columns))
+        sizes = len(self.always) + np.cumsum(np.sort(self._candidates.widths))
+        largest = len(sizes) if self._problem.has_ridge else int((sizes < self.rows).sum())
+        uncut = self._k_max >= largest
         cautions = [*warnings_in(self.notes), *verdict.cautions(self.run, ("k",) * uncut)]
         if not self.rounding_error <= _MOST_ROUNDING:
             cautions.append(

@@ -1,22 +1,20 @@
 """A variable selection's own part of the report."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import Any
 
 import pandas as pd
 
 from jaxpop.messages import listed
-from jaxpop.results.report import page
+from jaxpop.models.selection.answers.averaging import SelectionAnswers
 from jaxpop.results.report.markup import Picture, Section, Table
 from jaxpop.results.text import figure
-
-if TYPE_CHECKING:
-    from jaxpop.models.selection.answers.fit import SelectionFit
 
 _MOST_LISTED, _MOST_NAMED, _MODELS = 25, 12, 5
 
 
-def answer(fit: "SelectionFit") -> list[str]:
-    chosen = inclusion_file(fit).query("inclusion > 0.5")["predictor"]
+def answer(fit: SelectionAnswers) -> list[str]:
+    chosen = fit.inclusion[list(fit.median_model)].sort_values(ascending=False, kind="stable").index
     verb = "is" if len(chosen) == 1 else "are"
     opening = (
         f"{len(chosen) or 'None'} of {len(fit.columns):,} predictors {verb} more likely in than out"
@@ -24,21 +22,22 @@ def answer(fit: "SelectionFit") -> list[str]:
     return [opening, *[f"For {fit.response}: {listed(chosen, _MOST_NAMED)}."] * bool(len(chosen))]
 
 
-def inclusion_file(fit: "SelectionFit") -> pd.DataFrame:
-    columns = [fit.inclusion, fit.inclusion_se, fit.coefficients, fit.coefficients_sd]
+def inclusion_file(fit: SelectionAnswers, errors: pd.Series) -> pd.DataFrame:
+    columns = [fit.inclusion, errors, fit.coefficients, fit.coefficients_sd]
     frame = pd.concat(columns, axis=1).reset_index()
     return frame.sort_values("inclusion", ascending=False, kind="stable")
 
 
-def inclusion_table(fit: "SelectionFit") -> Table:
+def inclusion_table(fit: SelectionAnswers, errors: pd.Series) -> Table:
+    shown = inclusion_file(fit, errors).head(_MOST_LISTED)
     rows = [
         [name, f"{p:.3f} ± {se:.3f}", f"{figure(mean, sd)} ± {figure(sd, sd)}"]
-        for name, p, se, mean, sd in inclusion_file(fit).head(_MOST_LISTED).itertuples(index=False)
+        for name, p, se, mean, sd in shown.itertuples(index=False)
     ]
     return Table(["predictor", "inclusion ± s.e.", "coefficient ± s.d."], rows, (0,))
 
 
-def sections(fit: "SelectionFit") -> list[Section]:
+def sections(fit: SelectionAnswers, errors: pd.Series, plot: Callable[..., Any]) -> list[Section]:
     caption = "Inclusion probabilities. Dark bars are above one half."
     models = [
         [
@@ -52,8 +51,6 @@ def sections(fit: "SelectionFit") -> list[Section]:
         "inclusion.csv lists every predictor."
     )
     return [
-        Section("Predictors", [Picture(fit.plot_inclusion, caption), inclusion_table(fit), note]),
+        Section("Predictors", [Picture(plot, caption), inclusion_table(fit, errors), note]),
         Section("The best models", [Table(["probability", "predictors"], models, (1,))]),
-        *page.k_sections(fit, "predictors"),
-        *page.left_out_sections(fit.left_out),
     ]

@@ -20,7 +20,8 @@ class InclusionCrossover(PopulationMove):
     """Each predictor that just one of two chains has passes to the other, with one probability.
 
     That probability is drawn uniformly, so small and large exchanges are both tried. The children
-    differ in the same predictors as their parents, which makes the proposal symmetric.
+    differ in the same predictors as their parents, which makes the proposal symmetric. The
+    ratio is therefore that of the two chains' targets, prior × likelihood^ζ, multiplied together.
     """
 
     labels = ("inclusion crossover",)

@@ -9,26 +9,38 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.core import noise
-from jaxpop.models.selection.least_squares import Design, Solution, product
+from jaxpop.core.state import Block
+from jaxpop.models.selection.numerics.least_squares import Solution, product
+from jaxpop.models.selection.posterior import SubsetPosterior
+from jaxpop.models.selection.subsets import members
 
 _GROUP = 32
 
 
-def log_gains_of_adding(design: Design, residual: Array, misfit: Array) -> Array:
-    """[p]: each predictor's log Bayes factor, were it orthogonal to those that are in."""
+def log_gains_of_adding(model: SubsetPosterior, residual: Array, misfit: Array) -> Array:
+    """[candidates]: each one's log Bayes factor, were its columns orthogonal to all others."""
+    design = model.design
     products = product(design.columns, residual[: len(design.target)])
-    return design.log_penalties + design.power * products**2 / (1 + misfit)
+    gains = design.log_penalties + design.power * products**2 / (1 + misfit)
+    if model.grouping is None:
+        return gains
+    return jax.ops.segment_sum(gains, model.grouping.owners, model.candidates + 1)[:-1]
 
 
-def log_gains_of_keeping(design: Design, solution: Solution, predictors: Array) -> Array:
-    """[k_max]: each member's log Bayes factor, given the others."""
-    variances = solution.variances
+def log_gains_of_keeping(model: SubsetPosterior, solution: Solution, block: Block) -> Array:
+    """[k_max]: each member's log Bayes factor given the others; for a factor, its levels' sum."""
+    design, variances = model.design, solution.variances
+    predictors, count = model.predictors_of(block)
     loss = solution.coefficients**2 / variances / (1 + solution.misfit)
-    return (
+    gains = (
         jnp.take(design.log_penalties, predictors, mode="clip")
         + jnp.where(design.has_ridge, jnp.log(variances) / 2, 0)
         + design.power * jnp.log1p(loss)
     )
+    if model.grouping is None:
+        return gains
+    owned = members(block)[:, None] == jnp.take(model.grouping.owners, predictors)
+    return jnp.where(owned & (model.grouping.slots < count), gains, 0).sum(axis=1)
 
 
 def choice(log_weights: Array, eligible: Array, uniform_share: float) -> Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxpop.models.selection.problem import LEAST_PIVOT, Problem
+from jaxpop.models.selection.numerics.penalised import LEAST_PIVOT, Problem
 
 _BATCH_NUMBERS = 2**21
 

@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.models.selection.conditional import Moments, in_own_units
-from jaxpop.models.selection.problem import LEAST_PIVOT, Problem
+from jaxpop.models.selection.numerics.conditional import Moments, in_own_units
+from jaxpop.models.selection.numerics.penalised import LEAST_PIVOT, Problem
 
 MAX_PREDICTORS = 20
 
 
 class Tree(NamedTuple):
     log_likelihoods: np.ndarray  # [2^p]
-    sizes: np.ndarray  # [2^p]
     misfits: np.ndarray  # [2^p]
     pivot_rows: list[np.ndarray]  # level j: [p + 1 - j, 2^j], the factor's row if j is put in
 
@@ -27,7 +26,7 @@ def enumerate_models(problem: Problem) -> Tree:
     system = np.column_stack([problem.columns.T, problem.target])
     system = np.pad(system, ((0, count + 1 - len(system)), (0, 0)))
     factors = np.asarray(np.linalg.qr(system, mode="r"))[..., None]
-    log_penalties, log_determinants, sizes = np.zeros(1), np.zeros(1), np.zeros(1, np.int8)
+    log_penalties, log_determinants = np.zeros(1), np.zeros(1)
     least = 0 if problem.has_ridge else LEAST_PIVOT
     pivot_rows = []
     for j in range(count):
@@ -42,11 +41,10 @@ def enumerate_models(problem: Problem) -> Tree:
         log_penalties = np.concatenate([log_penalties, log_penalties + penalty])
         log_pivots = np.log(pivot_rows[-1][0] ** 2)
         log_determinants = np.concatenate([log_determinants, log_determinants + log_pivots])
-        sizes = np.concatenate([sizes, sizes + 1])
         factors = np.concatenate([left_out, factors[1:, 1:]], axis=-1)
     misfits = factors[0, 0] ** 2
     log_likelihoods = problem.log_likelihood(log_penalties, log_determinants, misfits)
-    return Tree(log_likelihoods, sizes, misfits, pivot_rows)
+    return Tree(log_likelihoods, misfits, pivot_rows)
 
 
 def _with_row(factors: np.ndarray, row: np.ndarray) -> np.ndarray:

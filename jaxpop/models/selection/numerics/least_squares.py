@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpop.core.batching import batch_max
-from jaxpop.models.selection.problem import LEAST_PIVOT
+from jaxpop.models.selection.numerics.penalised import LEAST_PIVOT
 
 
 class Design(NamedTuple):

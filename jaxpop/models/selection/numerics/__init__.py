@@ -1,0 +1,1 @@
+"""The linear algebra of one model, of many, and of all of them."""
