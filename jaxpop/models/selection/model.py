@@ -10,6 +10,7 @@ from jaxpop.errors import InputError
 from jaxpop.models.selection.moves.add_delete_swap import AddDelete, SwapPredictors
 from jaxpop.models.selection.moves.crossover import InclusionCrossover
 from jaxpop.models.selection.posterior import SubsetPosterior
+from jaxpop.moves.jump import Jump
 from jaxpop.moves.permutation import PermuteLabels
 from jaxpop.population.snooker import NormalNeighbourhood, Snooker
 
@@ -23,11 +24,16 @@ class Selection(SubsetPosterior):
         return [AddDelete(times=6), SwapPredictors(times=2), *[InclusionCrossover()] * tempered]
 
     def validate_move(self, move: object) -> None:
-        """Refuse the generic moves that would leave another distribution invariant here."""
+        """Refuse the generic moves that would be wrong here, or could never be accepted."""
         if isinstance(move, Snooker) and isinstance(move.neighbourhood, NormalNeighbourhood):
             raise InputError(
                 "Snooker takes normal steps, and a selection's components are indices of "
                 "predictors. Use InclusionCrossover to pass predictors between chains."
+            )
+        if isinstance(move, Jump):
+            raise InputError(
+                "Jump maps real numbers, and a selection's components are indices of predictors. "
+                "Use AddDelete and SwapPredictors, or write the regression as a NumPyro model."
             )
         if isinstance(move, PermuteLabels) and move.exchangeable:
             raise InputError(

@@ -145,4 +145,4 @@ def _judge_text(column: Column, numbers: np.ndarray, declared: bool) -> tuple[Ki
     # 0, 1, 2 and >2 are categories, but 0.8, 1.4 and <0.5 are measurements.
     if all(_BEYOND_LIMIT.fullmatch(w) or (fractions and _BOUND.fullmatch(w)) for w in words):
         return Kind.CENSORED, Judgement("mostly beyond a detection limit", plain=False)
-    return Kind.TEXT, Judgement("text", plain=10 * fractions < len(column.cells))
+    return Kind.TEXT, Judgement("text", plain=10 * int(fractions) < len(column.cells))

@@ -67,9 +67,6 @@ RIGHT = {
     "VariableCrossover": jaxpop.VariableCrossover(),
     "VariableCrossover, by weight": jaxpop.VariableCrossover(weight="predictor"),
     "PermuteLabels": jaxpop.PermuteLabels(),
-    "Jump": jaxpop.Jump(
-        "mirror", involution=lambda sites, u: ({"predictor": 5 - sites["predictor"]}, u), block="k"
-    ),
     "EvenOddExchange": jaxpop.EvenOddExchange(),
     "AdjacentExchange": jaxpop.AdjacentExchange(),
     "DelayedRejectionExchange": jaxpop.DelayedRejectionExchange(),
@@ -78,6 +75,9 @@ RIGHT = {
 REFUSED = {
     "Walk": jaxpop.Walk("k"),
     "HamiltonianMove": jaxpop.HamiltonianMove(),
+    "Jump": jaxpop.Jump(
+        "mirror", involution=lambda sites, u: ({"predictor": 5 - sites["predictor"]}, u), block="k"
+    ),
     "Snooker": jaxpop.Snooker(),
     "PermuteLabels, unchecked": jaxpop.PermuteLabels(exchangeable=True),
 }
@@ -103,22 +103,16 @@ def assert_invariant(bench, moves):
     trial = bench.trial(moves)
     comparison, tallies = trial.run()
     assert comparison.passed, comparison.worst
+    assert all(tally.accepted.sum() > 0.02 * tally.proposed.sum() > 0 for tally in tallies.values())
     block = trial.after.position.blocks["k"]
     assert ((np.diff(block.components["predictor"], prepend=-1) > 0) | ~block.mask).all()
-    return tallies
 
 
 def test_generic_moves_together(bench):
-    tallies = assert_invariant(bench, [RIGHT[name] for name in list(RIGHT)[:3]])
-    assert all(tally.accepted.sum() > 0.02 * tally.proposed.sum() for tally in tallies.values())
+    assert_invariant(bench, [RIGHT[name] for name in list(RIGHT)[:3]])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", RIGHT)
 def test_each_generic_move(bench, name):
-    print(
-        {
-            k: (int(t.accepted.sum()), int(t.proposed.sum()))
-            for k, t in assert_invariant(bench, RIGHT[name]).items()
-        }
-    )
+    assert_invariant(bench, RIGHT[name])
