@@ -73,7 +73,7 @@ class Catalogue:
             return 1.0
         k = int(np.clip(np.median(self.live.sum(axis=1)), allowed[0], allowed[-1] - 1))
         # A prior that presses for more components must not sweep sure ones into the background.
-        return float((k + 1) * np.exp(min(table[k + 1] - table[k], np.log(3))))
+        return float((k + 1) * np.exp(min(table[k + 1] - table[k], np.log(100))))
 
     @property
     def slots(self) -> np.ndarray:

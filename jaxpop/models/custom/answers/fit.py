@@ -49,8 +49,7 @@ class CustomFit(ComponentAnswers):
         """[draws, ...] of new observations and of deterministic sites, by site; see `predict`."""
         chosen = unpadded.pooled(self.run, unpadded.spaced(self.run, draws))
         found = self._predictor.predict(chosen, (args, kwargs), seed)
-        in_blocks = {site for block in chosen.blocks.values() for site in block.components}
-        return {site: found[site].value for site in found if site not in in_blocks}
+        return {site: predicted.value for site, predicted in found.items()}
 
     def predictive_check(
         self, statistics: predictive_check.Statistics | None = None, *, site: str | None = None
@@ -111,7 +110,7 @@ class CustomFit(ComponentAnswers):
         if self._model is not None or log_likelihood or predictive:
             draws, shape = unpadded.pooled(self.run), (len(self.run.round_trips), -1)
             if log_likelihood is None:
-                count = self._predictor.count_terms(draws) * shape[0] * len(self.run.draw_sweeps)
+                count = self._predictor.count_terms() * shape[0] * len(self.run.draw_sweeps)
                 if not (log_likelihood := count <= _MOST_TERMS):
                     message = f"{count:,} pointwise log-likelihoods are left out, to save memory."
                     warnings.warn(f"{message} Pass log_likelihood=True for them.", stacklevel=2)
@@ -130,7 +129,8 @@ class CustomFit(ComponentAnswers):
 
     def __getstate__(self) -> dict[str, Any]:
         # A user's function may not survive pickling, and the draws should.
-        return {"run": self.run}
+        dropped = "_model", "_predictor", "_fitted"
+        return {name: value for name, value in vars(self).items() if name not in dropped}
 
     def _attach(self, model: Any) -> None:
         self._model = model
@@ -142,15 +142,13 @@ class CustomFit(ComponentAnswers):
                 "This answer needs the model, which a saved run does not hold. Build it again, and "
                 "use jaxpop.load(folder, model=model)."
             )
-        return Predictor(self._model)
+        return Predictor(self._model, unpadded.pooled(self.run, 0))
 
     def _predict(self, new: Call) -> dict[str, Predicted]:
         size = sum(data.size for data in self._predictor.observed.values())
         count = int(np.clip(_MOST_PREDICTED // max(size, 1), _FEWEST_DRAWS, _DRAWS))
         draws = unpadded.pooled(self.run, unpadded.spaced(self.run, count))
-        found = self._predictor.predict(draws, new, 0)
-        in_blocks = {site for block in draws.blocks.values() for site in block.components}
-        return {site: found[site] for site in found if site not in in_blocks}
+        return self._predictor.predict(draws, new, 0)
 
     @cached_property
     def _fitted(self) -> dict[str, Predicted]:
@@ -220,9 +218,5 @@ def _band(predicted: Predicted, level: float) -> pd.DataFrame:
 
 def _is_level(predicted: Predicted) -> bool:
     """Whether every point has the same mean and variance."""
-    moments = [m for m in (predicted.mean, predicted.variance) if m is not None]
-    return (
-        bool(moments)
-        and all((m == m[:, :1]).all() for m in moments if m.ndim == 2)
-        and moments[0].ndim == 2
-    )
+    moments = [moment for moment in (predicted.mean, predicted.variance) if moment is not None]
+    return bool(moments) and all(m.ndim == 2 and (m == m[:, :1]).all() for m in moments)

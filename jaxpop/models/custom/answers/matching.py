@@ -9,7 +9,8 @@ place where the data have raised the odds of a component:
     Bayes factor at x = p / (1 - p) × density(x) / rate.
 
 Entries are found one by one, from the densest stretch of any one parameter that is still free.
-Then all are refined together, by matching each draw one to one with the entries.
+Then all are refined together, by matching each draw one to one with the entries. Where the data
+have emptied the background around an entry, the matching uses that lower rate.
 """
 
 from typing import Any, NamedTuple
@@ -23,15 +24,19 @@ LEAST_PROBABILITY = 0.05
 _FREEDOM = 2.0
 # An entry as wide as this in a parameter is about as wide as the prior, and ignores it.
 _WIDE = 0.18
-_LEAST_LOG_FACTOR = np.log(5.0)
-_LEARNT_FROM, _ROUNDS, _FAILURES, _AT_ONCE = 640, 4, 8, 2**20
-_LEAST_SCALE = 1e-12
+# Bayes factors of a typical member: one that needs no other support, and the least.
+_CLEAR, _LEAST = 5.0, 2.0
+_LEARNT_FROM, _ROUNDS, _FAILURES, _AT_ONCE = 640, 5, 8, 2**20
+_STEPS, _LEAST_SCALE, _EMPTIEST = 10, 1e-12, 0.1
+# Squared distances, as multiples of 3 + the number of narrow parameters.
+_REACH, _BALL = 2.0, 4.0
 
 
 class Entry(NamedTuple):
     probability: float
     centre: np.ndarray  # [parameters]
     scale: np.ndarray  # [parameters]
+    background: float = 1.0  # around it, as a share of the prior's rate
 
 
 class Matching(NamedTuple):
@@ -75,14 +80,21 @@ class _Matcher:
         """Log widths, against both the prior's and that of all components together."""
         return np.log(scale) - np.log(self.spread) / 2
 
+    def distances(self, points: np.ndarray, entry: Entry) -> np.ndarray:
+        """Squared, in units of the scales."""
+        return self.offsets(points, entry.centre) ** 2 @ ((entry.scale < _WIDE) / entry.scale**2)
+
     def log_factors(self, points: np.ndarray, entry: Entry) -> np.ndarray:
         narrow = entry.scale < _WIDE
         half = (_FREEDOM + narrow.sum()) / 2
-        squares = self.offsets(points, entry.centre) ** 2 @ (narrow / entry.scale**2 / _FREEDOM)
         peak = gammaln(half) - gammaln(_FREEDOM / 2)
         peak -= np.log(np.sqrt(_FREEDOM * np.pi) * entry.scale[narrow]).sum()
         odds = entry.probability / (1 - entry.probability)
-        return peak + np.log(odds / self.rate) - half * np.log1p(squares)
+        return (
+            peak
+            + np.log(odds / self.rate)
+            - half * np.log1p(self.distances(points, entry) / _FREEDOM)
+        )
 
     def fitted(self, members: np.ndarray, start: Entry | None = None) -> Entry:
         """A few steps of EM for a t distribution."""
@@ -91,7 +103,7 @@ class _Matcher:
             centre = np.where(self.circular, mean_angle % 1, members.mean(axis=0))
             scale = np.maximum(self.offsets(members, centre).std(axis=0), _LEAST_SCALE)
         else:
-            _, centre, scale = start
+            centre, scale = start.centre, start.scale
         for _ in range(4):
             offsets, narrow = self.offsets(members, centre), scale < _WIDE
             weights = 1 / (_FREEDOM + offsets**2 @ (narrow / scale**2))
@@ -103,8 +115,8 @@ class _Matcher:
             scale = np.maximum(np.sqrt(weights @ (offsets - shift) ** 2), floor)
         return Entry(len(members) / (self.draws + 0.5), centre, scale)
 
-    def stands_out(self, members: np.ndarray, entry: Entry) -> bool:
-        return bool(self.log_factors(members, entry).mean() > _LEAST_LOG_FACTOR)
+    def stands_out(self, members: np.ndarray, entry: Entry, factor: float = _LEAST) -> bool:
+        return bool(self.log_factors(members, entry).mean() > np.log(factor))
 
     def search(self) -> list[Entry]:
         free, untried = self.live.copy(), self.live.copy()
@@ -114,7 +126,10 @@ class _Matcher:
             draws, slots = np.nonzero(untried)
             seed = self._densest(self.points[draws, slots])
             untried[draws[seed], slots[seed]] = False
-            grown = self._grown(self.points[draws[seed], slots[seed]], free)
+            start = self.fitted(self._one_clump(self.points[draws[seed], slots[seed]]))
+            # A broad entry beats the background only as a whole, so a slice of it needs help to
+            # grow. With that help, a slice of the background spreads until it is plainly that.
+            grown = self._grown(start, free, 0, _CLEAR) or self._grown(start, free, _REACH, _LEAST)
             failures = failures + 1 if grown is None else 0
             if grown is not None:
                 entries.append(grown[0])
@@ -135,19 +150,29 @@ class _Matcher:
                     best, found = score, order[at : at + count, parameter]
         return found
 
-    def _grown(self, members: np.ndarray, free: np.ndarray) -> tuple[Entry, tuple] | None:
+    def _grown(
+        self, entry: Entry, free: np.ndarray, reach: float, factor: float
+    ) -> tuple[Entry, tuple] | None:
+        """Each draw's nearest free component joins, if it gains by it or lies within `reach`."""
         draws, slots = np.nonzero(free)
-        points, entry = self.points[draws, slots], self.fitted(self._one_clump(members))
-        for _ in range(8):
-            factors = np.full(free.shape, -np.inf)
-            factors[draws, slots] = self.log_factors(points, entry)
-            holders = np.flatnonzero(factors.max(axis=1) > 0)
+        points, distances = self.points[draws, slots], np.full(free.shape, np.inf)
+        for _ in range(_STEPS):
+            narrow = (entry.scale < _WIDE).sum()
+            distances[draws, slots] = self.distances(points, entry)
+            places = np.arange(self.draws), distances.argmin(axis=1)
+            gains = free[places] & (self.log_factors(self.points[places], entry) > 0)
+            holders = np.flatnonzero(gains | (distances[places] < reach * (3 + narrow)))
             if len(holders) < min(3, self.draws):
                 return None
-            places = holders, factors[holders].argmax(axis=1)
+            places = holders, places[1][holders]
             entry = self.fitted(members := self.points[places], entry)
-        enough = len(members) >= self.fewest and self.stands_out(members, entry)
-        return (entry, places) if enough else None
+        # Where a draw may as well have two components as one, as in a tessellation, their count
+        # varies as a Poisson's does, and no one of them can be named.
+        counts = (distances < 2 + 1.5 * narrow).sum(axis=1)
+        mean = counts.mean()
+        scattered = mean > 0.3 and counts.var() > mean * (1 - min(mean, 1) / 3)
+        found = len(members) >= self.fewest and self.stands_out(members, entry, factor)
+        return (entry, places) if found and not scattered else None
 
     def _one_clump(self, members: np.ndarray) -> np.ndarray:
         """Components that are alike in one parameter may be far apart in another."""
@@ -164,7 +189,9 @@ class _Matcher:
         step = max(_AT_ONCE // (self.live.shape[1] * max(len(entries), 1)), 1)
         for start in range(0, self.draws if entries else 0, step):
             points, live = self.points[start : start + step], self.live[start : start + step]
-            factors = np.stack([self.log_factors(points, entry) for entry in entries], axis=1)
+            factors = np.stack(
+                [self.log_factors(points, e) - np.log(e.background) for e in entries], 1
+            )
             # A pair that gains nothing is as good as no pair.
             for draw, gains in enumerate(np.maximum(factors, 0) * live[:, None], start):
                 which, slot = linear_sum_assignment(gains, maximize=True)
@@ -173,7 +200,9 @@ class _Matcher:
 
     def refined(self, entries: list[Entry]) -> list[Entry]:
         found: list[tuple[Entry, np.ndarray]] = []
-        by_entry = zip(entries, self.assign(entries).T, strict=True)
+        assigned, loose = self.assign(entries), self.live.copy()
+        loose[np.nonzero(assigned >= 0)[0], assigned[assigned >= 0]] = False
+        by_entry = zip(entries, assigned.T, strict=True)
         for entry, slots in sorted(by_entry, key=lambda pair: -pair[0].probability):
             if (slots >= 0).sum() < self.fewest:
                 continue
@@ -185,7 +214,17 @@ class _Matcher:
                     break
             else:
                 found.append((entry, slots))
-        return [entry for entry, slots in found if self.stands_out(self._members(slots), entry)]
+        kept = [entry for entry, slots in found if self.stands_out(self._members(slots), entry)]
+        return [e._replace(background=self._background(self.points[loose], e)) for e in kept]
+
+    def _background(self, loose: np.ndarray, entry: Entry) -> float:
+        """From the components of no entry in a ball around this one."""
+        scales = entry.scale[entry.scale < _WIDE]
+        size, radius = len(scales), np.sqrt(_BALL * (3 + len(scales)))
+        unit_ball = np.exp(size / 2 * np.log(np.pi) - gammaln(size / 2 + 1))
+        volume = unit_ball * np.minimum(radius * scales, 0.5).prod()
+        count = (self.distances(loose, entry) < radius**2).sum()
+        return float(np.clip(count / max(self.draws * volume * self.rate, 1e-300), _EMPTIEST, 1))
 
     def _members(self, slots: np.ndarray) -> np.ndarray:
         return self.points[slots >= 0, slots[slots >= 0]]

@@ -30,8 +30,10 @@ class Predicted(NamedTuple):
 
 
 class Predictor:
-    def __init__(self, model: Any) -> None:
-        self.model = model
+    """`example` is any one draw."""
+
+    def __init__(self, model: Any, example: Position) -> None:
+        self.model, self.example = model, example
         self.call: Call = model.source.arguments.joined(model.data)
         self.function: Any = getattr(model.source.program, "model", None)
 
@@ -40,20 +42,45 @@ class Predictor:
         """The data, by observed site in the model's order. A factor has none."""
         order: list[str] = []
 
-        def look() -> dict[str, Array]:
-            trace = self.model.source.program.draw(self.call, jax.random.key(0), None)
-            order.extend(site for site, value in trace.observed.items() if value.size)
-            return {site: trace.observed[site] for site in order}
+        def look(draw: Position) -> dict[str, Array]:
+            for name, site in self._trace(draw, jax.random.key(0), self.call).items():
+                if site.get("is_observed") and site["type"] == "sample" and np.size(site["value"]):
+                    order.append(name)
+                    found[name] = jnp.asarray(site["value"])
+            return found
 
-        found = jax.jit(look)()
-        return {site: np.asarray(found[site]) for site in order}
+        found: dict[str, Array] = {}
+        data = {} if self.function is None else self._compute(look, self.example)
+        return {site: data[site] for site in order}
+
+    def _compute(self, function: Callable[..., Any], *args: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return jax.device_get(jax.jit(function)(*args))
+
+    def _trace(self, draw: Position, key: Array, call: Call) -> dict[str, Any]:
+        """The model's sites outside its blocks, with the latent ones set to `draw`."""
+        values, axes = dict(draw.shared), dict(self.model.source.slot_axes)
+        for name, block in draw.blocks.items():
+            values[name] = block.k
+            values |= {s: jnp.moveaxis(v, 0, axes.get(s, 0)) for s, v in block.components.items()}
+
+        def drawn(site: dict[str, Any]) -> Any:
+            return values.get(site["name"]) if site["type"] == "sample" else None
+
+        seeded = handlers.seed(handlers.substitute(self.function, substitute_fn=drawn), key)
+        slots = {f"{name}_slots" for name in draw.blocks}
+        return {
+            name: site
+            for name, site in handlers.trace(seeded).get_trace(*call[0], **call[1]).items()
+            if not any(plate.name in slots for plate in site.get("cond_indep_stack", ()))
+        }
 
     def log_likelihoods(self, draws: Position) -> dict[str, np.ndarray]:
         """By site, [draws, ...]: the terms as the model gives them."""
-        return jax.device_get(jax.jit(lambda rows: lax.map(self._terms, rows))(draws))
+        return self._compute(lambda rows: lax.map(self._terms, rows), draws)
 
-    def count_terms(self, draws: Position) -> int:
-        shapes = jax.eval_shape(self._terms, jax.tree.map(lambda leaf: leaf[0], draws))
+    def count_terms(self) -> int:
+        shapes = jax.eval_shape(self._terms, self.example)
         return sum(shape.size for shape in shapes.values())
 
     def _terms(self, draw: Position) -> dict[str, Array]:
@@ -125,23 +152,12 @@ class Predictor:
         ) from failures[0]
 
     def _run(self, draws: Position, call: Call, seed: int, fitted: bool) -> dict[str, Predicted]:
-        observed, axes = self.observed, dict(self.model.source.slot_axes)
+        observed = self.observed
 
         def at(row: tuple[Position, Array]) -> dict[str, Predicted]:
             draw, key = row
-            values = dict(draw.shared)
-            for name, block in draw.blocks.items():
-                values[name] = block.k
-                for site, own in block.components.items():
-                    values[site] = jnp.moveaxis(own, 0, axes.get(site, 0))
-
-            def drawn(site: dict[str, Any]) -> Any:
-                return values.get(site["name"]) if site["type"] == "sample" else None
-
-            seeded = handlers.seed(handlers.substitute(self.function, substitute_fn=drawn), key)
             found = {}
-            trace = handlers.trace(seeded).get_trace(*call[0], **call[1])
-            for number, (name, site) in enumerate(trace.items()):
+            for number, (name, site) in enumerate(self._trace(draw, key, call).items()):
                 if site["type"] == "deterministic":
                     found[name] = Predicted(jnp.asarray(site["value"]))
                 elif name in observed:
@@ -150,7 +166,7 @@ class Predictor:
             return found
 
         keys = jax.random.split(jax.random.key(seed), len(jax.tree.leaves(draws)[0]))
-        return jax.device_get(jax.jit(lambda rows: lax.map(at, rows))((draws, keys)))
+        return self._compute(lambda rows: lax.map(at, rows), (draws, keys))
 
 
 def _predicted(fn: Any, key: Array, data: np.ndarray | None) -> Predicted:

@@ -65,6 +65,19 @@ def test_diffuse_components_alone_make_no_entry():
     assert f"on average {np.mean(list(map(len, draws))):.2f} components" in repr(fit)
 
 
+def test_broad_components_are_listed_but_the_priors_own_are_not():
+    rng = np.random.default_rng(8)
+    always = [[(rng.normal(mean, 0.07),) for mean in (0.25, 0.5, 0.75)] for _ in range(1000)]
+    table = fit_of(always, {"x": (0, 1)}, 6, rate=4).catalogue()
+    assert (table["probability"] > 0.95).all()
+    np.testing.assert_allclose(table["x"], [0.25, 0.5, 0.75], atol=0.012)
+    at_times = [[(rng.normal(0.7, 0.05),)] * (draw % 5 < 3) for draw in range(1000)]
+    (found,) = fit_of(at_times, {"x": (0, 1)}, 6, rate=2).catalogue()["probability"]
+    assert found == pytest.approx(0.6, abs=0.01)
+    prior = [[(x,) for x in rng.random(rng.poisson(3))] for _ in range(1000)]
+    assert fit_of(prior, {"x": (0, 1)}, 16).catalogue().empty
+
+
 def test_no_components_at_all(tmp_path):
     fit = fit_of([[]] * 400, {"x": (0, 1)}, 3)
     assert list(fit.catalogue()) == ["probability", "se", "x", "x_lower", "x_upper"]
