@@ -45,7 +45,13 @@ def selection_context(
 
 
 class SelectionAnswers(ABC):
-    """Inclusion probabilities, the best models, and model-averaged coefficients and predictions."""
+    """Inclusion probabilities, the best models, and model-averaged coefficients and predictions.
+
+    Attributes:
+        columns: The names of the predictors.
+        always: Those that are in every model.
+        candidates: What k counts: the other predictors, with a grouped factor named just once.
+    """
 
     def __init__(self, context: Mapping[str, np.ndarray]) -> None:
         def part(prefix: str) -> dict[str, np.ndarray]:
@@ -57,14 +63,13 @@ class SelectionAnswers(ABC):
         self.columns = self._encoder.names
         self._candidates = Candidates.from_arrays(part("candidates_"), len(self.columns))
         self.always = tuple(self.columns[j] for j in self._candidates.always)
+        self.candidates = self._candidate_names()
         self.name, self.response = str(context["name"]), str(context["response"])
         self.rows = int(context["rows"])
         self.left_out: dict[str, str] = dict(context["left_out"].tolist())
         self.notes = tuple(context["notes"].tolist())
 
-    @cached_property
-    def candidates(self) -> tuple[str, ...]:
-        """What k counts: the predictors that may be out, with a grouped factor's name just once."""
+    def _candidate_names(self) -> tuple[str, ...]:
         _, firsts = np.unique(self._candidates.owners, return_index=True)
         sources = self._encoder.sources
         return tuple(
