@@ -16,12 +16,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("file")
     parser.add_argument("--seconds", default="600")
+    parser.add_argument("--df", default="4", help="a number, or learnt")
     parser.add_argument("--seeds", nargs="+", default=list("0123"))
     parser.add_argument("--at-once", type=int, default=1, help="runs that share the machine")
     options = parser.parse_args()
 
     def run(seed: str) -> dict:
         command = ["mixture", options.file, "--seconds", options.seconds, "--seed", seed, "--json"]
+        command += [] if options.df == "learnt" else ["--df", options.df]
         return json.loads(subprocess.check_output([sys.executable, "-m", "jaxpop", *command]))
 
     with ThreadPoolExecutor(options.at_once) as pool:

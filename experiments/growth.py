@@ -55,7 +55,7 @@ def warmed_up(case: Case, populations: int):
 
     import jaxpop
     from jaxpop.api import sample
-    from jaxpop.models.mixture.moves.annealed.proposal import empty_catalogue
+    from jaxpop.models.mixture.moves.annealed.proposal import no_templates
     from jaxpop.models.mixture.moves.presets import appendix_moves
     from jaxpop.running.driver import Driver
     from jaxpop.running.populations import as_key
@@ -64,7 +64,7 @@ def warmed_up(case: Case, populations: int):
     generator = np.random.default_rng(0)
     centres = 2 * generator.normal(size=(10, case.columns))
     values = centres[np.arange(case.rows) % 10] + generator.normal(size=(case.rows, case.columns))
-    model = jaxpop.mixture_model(values, k_max=case.k_max, k_prior={10: 1, 11: 1})
+    model = jaxpop.mixture_model(values, df=4, k_max=case.k_max, k_prior={10: 1, 11: 1})
     ladder, subject = jaxpop.Ladder.geometric(case.rungs, 0.5), sample.subject_of(model)
     moves = appendix_moves(case.columns) if case.appendix else None
     kernel = jaxpop.population_kernel(model, ladder, moves)
@@ -73,9 +73,9 @@ def warmed_up(case: Case, populations: int):
     driver = Driver(kernel, [ladder], as_key(0), subject, settings, judge)
     seconds = driver.run()[0].seconds["compile"]
 
-    # The annealed jump rests while its catalogue is empty. One cluster of the data keeps it busy.
+    # The annealed jump rests while it has no template. One cluster of the data keeps it busy.
     shift, scale = map(np.asarray, model.units)
-    busy = jax.tree.map(np.copy, empty_catalogue(case.columns))
+    busy = jax.tree.map(np.copy, no_templates(case.columns))
     busy.probability[0], busy.share[0] = 1, 0.05
     busy.inverse_frame[0, 1:] = np.column_stack([(centres[0] - shift) / scale, np.diag(1 / scale)])
     busy.frame[0] = np.tril(np.linalg.inv(busy.inverse_frame[0]))

@@ -40,7 +40,9 @@ def plain(model: Mixture, position: Position) -> Array:
 
 def measure(form: Form, k_max: int, repeats: int) -> tuple[float, np.ndarray]:
     """Microseconds for the population inside a compiled loop (the best of five), and the values."""
-    model = jaxpop.mixture_model(np.random.default_rng(0).normal(size=(ROWS, COLUMNS)), k_max=k_max)
+    model = jaxpop.mixture_model(
+        np.random.default_rng(0).normal(size=(ROWS, COLUMNS)), df=4, k_max=k_max
+    )
     keys = jax.random.split(jax.random.key(0), CHAINS)
     positions = jax.jit(jax.vmap(lambda key: model.initial_position(key, {"k": LIVE})))(keys)
     sites = positions.blocks["k"].components

@@ -15,15 +15,23 @@ import numpy as np
 from scipy.signal import fftconvolve
 
 import jaxpop
-from jaxpop import Ladder, Repeat
+from jaxpop import Ladder, OneOf, Repeat
 from jaxpop.examples import EXAMPLES
 from jaxpop.models.mixture.moves.annealed.birth_death import AnnealedBirthDeath
 from jaxpop.models.mixture.moves.gibbs.sweep import Gibbs
-from jaxpop.models.mixture.moves.presets import appendix_moves, default_moves, fitted_jump
+from jaxpop.models.mixture.moves.presets import appendix_moves, fitted_jump
 from jaxpop.tables import read_table
 
 # Cold chains on overlapping ranges of k, with which the free one swaps.
 RINGS = [(1, 8, 1.0), (7, 11, 1.0), (10, 13, 1.0), (12, 20, 1.0)]
+
+
+def cold_moves(columns: int) -> list:
+    """The default's, which a ladder would otherwise replace by tempered ones."""
+    jump = OneOf(fitted_jump(columns), AnnealedBirthDeath(), weights=(1, 2))
+    return [Repeat(Gibbs(), 2), jump if columns >= 5 else fitted_jump(columns)]
+
+
 SWEEPS = {
     "default": lambda columns: {},
     "gibbs": lambda columns: {"moves": [Gibbs()]},
@@ -31,7 +39,7 @@ SWEEPS = {
     "annealed": lambda columns: {"moves": [Repeat(Gibbs(), 2), AnnealedBirthDeath()]},
     "appendix": lambda columns: {"moves": appendix_moves(columns)},
     "four-rungs": lambda columns: {"ladder": Ladder.geometric(4, 0.5)},
-    "rings": lambda columns: {"ladder": Ladder([1], RINGS), "moves": default_moves(columns, False)},
+    "rings": lambda columns: {"ladder": Ladder([1], RINGS), "moves": cold_moves(columns)},
 }
 
 
@@ -63,7 +71,7 @@ def main() -> None:
         for sweep in options.sweeps:
             keywords = SWEEPS[sweep](table.shape[1])
             fit = jaxpop.fit_mixture(
-                table, seconds=options.seconds, populations=options.populations, **keywords
+                table, df=4, seconds=options.seconds, populations=options.populations, **keywords
             )
             ks, seconds = fit.k_trace().astype(float), fit.seconds["sampling"]
             by_spread = len(ks) * ks.var() / ks.mean(axis=1).var(ddof=1)

@@ -54,7 +54,7 @@ class Outcome:
 def run_contenders(
     values: np.ndarray, lengths: Lengths, runs: int, seed: int, tempering_gap: float, quick: bool
 ) -> Iterator[tuple[str, Outcome]]:
-    model = jaxpop.mixture_model(values, k_max=K_MAX)
+    model = jaxpop.mixture_model(values, df=4, k_max=K_MAX)
     alone, together = appendix_moves(values.shape[1]), paper_moves(values.shape[1])
 
     def as_one_program(names: list[str], moves: object, length: int) -> dict[str, Outcome]:
@@ -83,7 +83,12 @@ def run_contenders(
 
     with CpuClock() as clock:
         default = jaxpop.fit_mixture(
-            values, k_max=K_MAX, seed=seed, populations=_DEFAULT_RUNS, **_split(lengths.default)
+            values,
+            df=4,
+            k_max=K_MAX,
+            seed=seed,
+            populations=_DEFAULT_RUNS,
+            **_split(lengths.default),
         )
     yield "default", _outcome(default, clock)
 

@@ -12,9 +12,10 @@ HELP = "how many clusters are in a table?"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--preset",
-        choices=["default", "paper"],
+        choices=["default", "paper", "paper-schedule"],
         default="default",
-        help="the sampler: jaxpop's own, or that of Jasra, Stephens & Holmes (2007)",
+        help="jaxpop's own sampler, or the sampler and model of Jasra, Stephens & Holmes (2007); "
+        "paper-schedule exchanges as often as they do",
     )
     add_mixture_options(parser)
     add_run_options(parser)

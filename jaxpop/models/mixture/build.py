@@ -10,13 +10,14 @@ from scipy.special import gammaln
 from jaxpop.core.k_prior import log_k_prior_table
 from jaxpop.errors import InputError
 from jaxpop.models.mixture.model import Mixture
-from jaxpop.models.mixture.numerics import matrices
-from jaxpop.models.mixture.numerics.densities import Observations
+from jaxpop.models.mixture.moves.presets import MixtureWithMoves
+from jaxpop.models.mixture.numerics.densities import Observations, row_products
 from jaxpop.models.mixture.prior import MixturePrior, Units, resolve, standard_units
+from jaxpop.models.mixture.ties import Rounding
 
-FAMILIES = ("t", "normal")
+FAMILIES = ("learnt", "t", "normal")
+COVARIANCES = ("full", "diagonal", "shared")
 MOST_COMPONENTS = 500
-_VECTOR_LENGTH = 16
 # Of a column's variance, the share that the other columns must leave unexplained.
 _LEAST_UNEXPLAINED = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-9}
 
@@ -30,6 +31,8 @@ def build_mixture(
     k_max: int,
     prior: MixturePrior | str,
     k_prior: Any,
+    covariance: str = "full",
+    rounding: Rounding | None = None,
     standard_results: bool = False,
 ) -> Mixture:
     """`values` [n, d] are finite, with no constant column.
@@ -39,6 +42,10 @@ def build_mixture(
     """
     if family not in FAMILIES:
         raise InputError(f"There is no family {family!r}. Choose from {', '.join(FAMILIES)}.")
+    if covariance not in COVARIANCES:
+        raise InputError(
+            f"There is no covariance {covariance!r}. Choose from {', '.join(COVARIANCES)}."
+        )
     if not isinstance(df, int | float | np.number) or not df > 0:
         raise InputError(f"df is {df!r}; give degrees of freedom above 0, or the normal family.")
     if isinstance(k_max, int | np.integer) and k_max > MOST_COMPONENTS:
@@ -47,28 +54,34 @@ def build_mixture(
     dtype = jax.dtypes.canonicalize_dtype(float)
     units = standard_units(values)
     standard = (values - units.shift) / units.scale
-    _check_independent(standard, names, _LEAST_UNEXPLAINED[dtype])
+    if covariance != "diagonal":
+        _check_independent(standard, names, _LEAST_UNEXPLAINED[dtype])
+    intervals = None if rounding is None else rounding.in_units(*units)
     if standard_results:
         units = Units(np.zeros_like(units.shift), np.ones_like(units.scale))
-    padded = np.vstack([np.ones(len(values)), standard.T]).astype(dtype)
-    first, second = np.tril_indices(len(padded))
-    products = padded[first] * padded[second]
-    spare = -len(products) % _VECTOR_LENGTH if len(products) > matrices.MOST_UNROLLED else 0
-    by_row: Any = np.pad(products.T, ((0, 0), (0, spare)))
+    products, by_row = row_products(standard.T.astype(dtype))
     data = Observations(
         columns=standard.T,
         products=products,
         products_by_row=by_row,
         log_jacobian=-np.log(units.scale).sum(),
-        df=float(df) if family == "t" else math.inf,
+        df={"learnt": None, "t": float(df), "normal": math.inf}[family],
         dense=jax.default_backend() != "cpu",
     )
-    hyperparameters = resolve(prior, values)
+    widths = None if rounding is None else rounding.least_widths
+    hyperparameters = resolve(prior, values, covariance == "diagonal", widths)
     ks = np.arange(k_max + 1)
     totals = np.maximum(ks, 1) * hyperparameters.concentration
     log_weights = gammaln(ks + 1) + gammaln(totals) - gammaln(totals + len(values))
-    tables: Any = log_k_prior, gammaln(ks + 1), log_weights - log_weights[1], units
-    model = Mixture(data, hyperparameters, *tables)
+    tables: Any = (
+        log_k_prior,
+        gammaln(ks + 1),
+        log_weights - log_weights[1],
+        units,
+        intervals,
+        covariance,
+    )
+    model = MixtureWithMoves(data, hyperparameters, *tables)
     return jax.device_put(jax.tree.map(lambda leaf: np.array(leaf, dtype, order="C"), model))
 
 
@@ -77,7 +90,7 @@ def _check_independent(standard: np.ndarray, names: tuple[str, ...], least: floa
     if rows <= dimension:
         raise InputError(
             f"There are too few rows: {rows} for {dimension} columns. Give more rows than columns, "
-            "choose columns (--columns) or reduce them (--pca)."
+            "choose columns (--columns), reduce them (--pca) or use --covariance diagonal."
         )
     # Directions from a central row, or one far outlier would make any columns look dependent.
     centred = standard - standard[np.abs(standard).sum(axis=1).argmin()]

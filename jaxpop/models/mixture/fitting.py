@@ -1,21 +1,27 @@
 """From a table to the posterior over the number of mixture components."""
 
+import itertools
+import os
+import warnings
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxpop.api.sample import run_model
-from jaxpop.errors import InputError
+from jaxpop.errors import ConvergenceWarning, InputError, StorageError
 from jaxpop.models.mixture.answers.fit import MixtureFit, mixture_context
 from jaxpop.models.mixture.build import build_mixture
+from jaxpop.models.mixture.choices import Choices, saved_choices, without_unsuitable
 from jaxpop.models.mixture.model import Mixture
-from jaxpop.models.mixture.moves.presets import choose_preset
+from jaxpop.models.mixture.moves.presets import choose_preset, latent_moves
 from jaxpop.models.mixture.prior import MixturePrior
 from jaxpop.population.ladder import Ladder
 from jaxpop.population.schedule import Schedule
 from jaxpop.running.settings import Settings
+from jaxpop.running.storage.folder import Folder
 from jaxpop.tables import Reduction, Table, read_table, reduce_table
 
 _TABLE_KEYWORDS = {
@@ -23,14 +29,17 @@ _TABLE_KEYWORDS = {
     *("delimiter", "decimal", "encoding", "header", "skip_lines", "sheet", "missing"),
 }
 _REDUCTION_KEYWORDS = {"log", "reduce_rows", "pca"}
+_LAST_K_MAX = 160
 
 
 def fit_mixture(
     data: Any,
     *,
-    family: str = "t",
-    df: float = 4,
-    k_max: int = 20,
+    family: str | None = None,
+    df: float | None = None,
+    k_max: int | None = None,
+    covariance: str | None = None,
+    rounding: str | None = None,
     prior: MixturePrior | str = "jasra",
     k_prior: Any = None,
     preset: str = "default",
@@ -43,52 +52,141 @@ def fit_mixture(
 
     Args:
         data: An array, a pandas or polars frame, or the path of a table.
-        family: "t", with `df` degrees of freedom, or "normal".
+        family: "learnt" (the default) for t components whose tails are learnt; "t", with `df`
+            degrees of freedom (4); or "normal". Giving `df` chooses "t".
+        k_max: The most components. By default 20, and with learnt tails as many more as needed.
+        covariance: "full" (the default), "diagonal", or one "shared" by all components.
+        rounding: "intervals" takes tied values as rounded, and "points" as exact. "auto", the
+            default with learnt tails, takes intervals where they matter, and leaves out columns
+            that are binary or largely one value.
         prior: "jasra", "richardson-green" (one column), or a `MixturePrior`.
         k_prior: Uniform on 1..k_max if None; or weights, a mapping, a function or a distribution.
-        preset: "default", or "paper" for the moves and ladder of Jasra, Stephens & Holmes.
-        ladder, moves: Replace the preset's.
+        preset: "default"; or "paper" for the model, moves and ladder of Jasra, Stephens & Holmes,
+            and "paper-schedule" for those with exchanges as frequent as theirs.
+        ladder, moves: Replace the preset's. Learnt tails and intervals keep their own moves.
         **keywords: Those of `read_table` (`columns`, `drop_missing`, ...), of `reduce_table`
             (`log`, `reduce_rows`, `pca`) and of the run (`sweeps`, `seconds`, `populations`, ...).
     """
     settings = {f.name: keywords.pop(f.name) for f in fields(Settings) if f.name in keywords}
-    table, reduction = _read(data, seed, keywords)
-    options: dict[str, Any] = {"family": family, "df": df, "k_max": k_max, "k_prior": k_prior}
-    model = build_mixture(
-        reduction.values, reduction.columns, prior=prior, standard_results=True, **options
-    )
-    chosen = choose_preset(preset, model)
-    if settings.get("populations") is None:
-        settings["populations"] = chosen.populations if ladder is None else chosen.with_ladder
-    prior_name = prior if isinstance(prior, str) else "custom"
+    choices = Choices(family, df, k_max, covariance, rounding)
+    if settings.get("resume"):
+        choices = choices.or_else(saved_choices(settings.get("out")))
+    choices = choices.completed("paper" if str(preset).startswith("paper") else preset)
+    table, reduction = _read(data, seed, keywords, choices)
+    k_is_open = k_max is None and k_prior is None and choices.family == "learnt"
     source = None if keywords.get("transpose") else data
-    floor = model.prior.psi_floor
-    context = mixture_context(table, reduction, model.data.df, prior_name, floor, source)
-    ladder = chosen.ladder if ladder is None else ladder
-    moves = chosen.moves if moves is None else moves
-    return run_model(MixtureFit, "mixture", context, model, seed, ladder, moves, settings)
+
+    while True:
+        model = _build(reduction, choices, prior, k_prior, standard_results=True)
+        chosen = choose_preset(preset, model)
+        if settings.get("populations") is None:
+            settings["populations"] = chosen.populations if ladder is None else chosen.with_ladder
+        schedule = chosen.moves if moves is None else moves
+        if schedule is not None and latent_moves(model):
+            schedule = [schedule, *latent_moves(model)]
+        may_grow = k_is_open and choices.k_max < _LAST_K_MAX and jax.process_count() == 1
+        context = mixture_context(
+            table,
+            reduction,
+            np.nan if model.data.df is None else model.data.df,
+            prior if isinstance(prior, str) else "custom",
+            model.prior.psi_floor,
+            source,
+            covariance=choices.covariance,
+            rounding=choices.rounding,
+            intervals=_interval_columns(model, reduction),
+            k_limit="open" if may_grow else "set",
+        )
+        rungs = chosen.ladder if ladder is None else ladder
+        with warnings.catch_warnings():
+            # Those of a run that is about to be replaced would mislead.
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            fit = run_model(MixtureFit, "mixture", context, model, seed, rungs, schedule, settings)
+        if fit.run.interrupted or not fit._outgrows_k_max:
+            break
+        if settings.get("out") is not None:
+            _set_aside(settings["out"], f"k_max_{choices.k_max}")
+        choices = replace(choices, k_max=2 * choices.k_max)
+    for warning in fit.warnings:
+        warnings.warn(warning, ConvergenceWarning, stacklevel=2)
+    return fit
 
 
 def mixture_model(
     data: Any,
     *,
-    family: str = "t",
-    df: float = 4,
-    k_max: int = 20,
+    family: str | None = None,
+    df: float | None = None,
+    k_max: int | None = None,
+    covariance: str | None = None,
+    rounding: str | None = None,
     prior: MixturePrior | str = "jasra",
     k_prior: Any = None,
     **keywords: Any,
 ) -> Mixture:
-    """The model of `fit_mixture`, for `sample`, `sweep_ladders` or your own loop."""
-    _, reduction = _read(data, 0, keywords)
-    options: dict[str, Any] = {"family": family, "df": df, "k_max": k_max, "k_prior": k_prior}
-    return build_mixture(reduction.values, reduction.columns, prior=prior, **options)
+    """The model of `fit_mixture`, for `sample`, `sweep_ladders` or your own loop.
+
+    Its k_max is 20 unless given. Only its default moves update learnt tails and intervals, so
+    with moves of your own, give `family` or `df`.
+    """
+    choices = Choices(family, df, k_max, covariance, rounding).completed()
+    table, reduction = _read(data, 0, keywords, choices)
+    for doubt in table.warnings:
+        warnings.warn(doubt, stacklevel=2)
+    return _build(reduction, choices, prior, k_prior)
 
 
-def _read(data: Any, seed: Any, keywords: dict[str, Any]) -> tuple[Table, Reduction]:
+def _read(
+    data: Any, seed: Any, keywords: dict[str, Any], choices: Choices
+) -> tuple[Table, Reduction]:
     if unknown := sorted(set(keywords) - _TABLE_KEYWORDS - _REDUCTION_KEYWORDS):
         raise InputError(f"There is no keyword {unknown[0]!r}. docs/api.md lists them.")
     reducing = {name: keywords.pop(name) for name in _REDUCTION_KEYWORDS & set(keywords)}
     table = read_table(data, **{"positive": reducing.get("log", False), **keywords})
+    if choices.rounding == "auto" and reducing.get("pca") is None:
+        table = without_unsuitable(table, named=keywords.get("columns") is not None)
     seed = int(seed) if isinstance(seed, int | np.integer) else 0
     return table, reduce_table(table, seed=seed, **reducing)
+
+
+def _build(
+    reduction: Reduction,
+    choices: Choices,
+    prior: MixturePrior | str,
+    k_prior: Any,
+    standard_results: bool = False,
+) -> Mixture:
+    return build_mixture(
+        reduction.values,
+        reduction.columns,
+        family=choices.family,
+        df=choices.df,
+        k_max=choices.k_max,
+        prior=prior,
+        k_prior=k_prior,
+        covariance=choices.covariance,
+        rounding=choices.intervals_of(reduction),
+        standard_results=standard_results,
+    )
+
+
+def _interval_columns(model: Mixture, reduction: Reduction) -> list[str]:
+    if model.intervals is None:
+        return []
+    return list(itertools.compress(reduction.columns, np.any(model.intervals.width, axis=1)))
+
+
+def _set_aside(out: str | os.PathLike, name: str) -> None:
+    """Move the saved run into a folder inside its own, where it still loads."""
+    folder = Folder(out)
+    names = (name + "_again" * times for times in itertools.count())
+    aside = next(folder.path / each for each in names if not (folder.path / each).exists())
+    try:
+        aside.mkdir()
+        for path in folder.state, folder.chunks, folder.subject, folder.manifest:
+            path.rename(aside / path.name)
+    except OSError as error:
+        raise StorageError(
+            f"The run needs a larger k_max, but cannot be moved to {aside}: {error.strerror}. "
+            "Start again in another folder, with a larger k_max (--k-max)."
+        ) from None

@@ -9,6 +9,7 @@ from jaxpop.errors import InputError
 
 PRIORS = ("jasra", "richardson-green")
 _NUMERICAL_FLOOR = 1e-10
+_SHARE_OF_AN_INTERVAL = 0.1
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,13 @@ def standard_units(values: np.ndarray) -> Units:
     return Units(np.median(values, axis=0), np.ptp(values, axis=0))
 
 
-def resolve(prior: MixturePrior | str, values: np.ndarray) -> Hyperparameters:
+def resolve(
+    prior: MixturePrior | str,
+    values: np.ndarray,
+    diagonal: bool = False,
+    interval_widths: np.ndarray | None = None,
+) -> Hyperparameters:
+    """With `diagonal`, each column's variances have the prior that it would have alone."""
     prior = prior if isinstance(prior, MixturePrior) else MixturePrior(prior)
     dimension = values.shape[1]
     shift, scale = standard_units(values)
@@ -79,14 +86,19 @@ def resolve(prior: MixturePrior | str, values: np.ndarray) -> Hyperparameters:
         return float(value)
 
     # Six degrees of freedom, the paper's, are improper from seven columns on.
-    wishart_df = number("wishart_df", 4 if richardson_green else max(6, dimension), dimension - 1)
-    psi_shape = number("psi_shape", 0.2 if richardson_green else dimension / 2, (dimension - 1) / 2)
-    alpha = wishart_df / 2 if richardson_green else (wishart_df + dimension + 1) / 2
+    size = 1 if diagonal else dimension
+    wishart_df = number("wishart_df", 4 if richardson_green else max(6, size), size - 1)
+    psi_shape = number("psi_shape", 0.2 if richardson_green else size / 2, (size - 1) / 2)
+    alpha = wishart_df / 2 if richardson_green else (wishart_df + size + 1) / 2
     psi_rate, covariance = np.eye(dimension) * 100 * psi_shape / alpha, np.eye(dimension)
     centre = (standard.min(axis=0) + standard.max(axis=0)) / 2
     resolution = rounding_steps(standard, wishart_df)
+    if interval_widths is not None:
+        # An interval's probability is bounded, so the floor need only stop Ψ from drifting.
+        resolution = _SHARE_OF_AN_INTERVAL * interval_widths / scale
     if "psi_rate" in given:
         psi_rate = _matrix("psi_rate", prior.psi_rate, dimension) * np.outer(scale, scale)
+        psi_rate = np.diag(np.diag(psi_rate)) if diagonal else psi_rate
     if "mean_covariance" in given:
         covariance = _matrix("mean_covariance", prior.mean_covariance, dimension)
         covariance = covariance / np.outer(scale, scale)

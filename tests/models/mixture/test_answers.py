@@ -120,7 +120,7 @@ def test_a_few_points_in_two_dimensions_against_monte_carlo_over_the_prior(optio
     expected = evidence / evidence.sum()
     gradient = (np.eye(3) - expected[:, None]) / evidence.sum()
     expected_errors = np.linalg.norm(gradient * errors, axis=1)
-    fit = jaxpop.fit_mixture(points, prior=prior, k_max=3, sweeps=1500 * batches, **options)
+    fit = jaxpop.fit_mixture(points, df=4, prior=prior, k_max=3, sweeps=1500 * batches, **options)
     print(fit.p_k.values, fit.p_k_se.values, expected, expected_errors)
     errors = np.hypot(fit.p_k_se, expected_errors)
     assert (errors < 0.01).all() and (np.abs(fit.p_k - expected) < 4 * errors).all()
@@ -152,7 +152,7 @@ def test_float64(shared_data, references):
 
 
 @slow
-@pytest.mark.parametrize("options", [{}, {"family": "normal"}, {"preset": "paper"}])
+@pytest.mark.parametrize("options", [{}, {"df": 4}, {"family": "normal"}, {"preset": "paper"}])
 def test_rounded_rows_and_a_far_outlier_give_no_nan(options):
     values = np.round(np.random.default_rng(0).normal(size=(150, 3)) * [1, 0.4, 3])
     values[0] = 1e6

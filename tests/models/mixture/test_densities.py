@@ -58,7 +58,7 @@ def test_the_likelihood_matches_scipy_in_both_forms(columns, df):
 
 def test_rows_far_outside_float32s_range_keep_their_density():
     values = table(6)
-    model = jaxpop.mixture_model(values, k_max=5)
+    model = jaxpop.mixture_model(values, df=4, k_max=5)
     position = position_of(model)
     narrow = with_components(position, whitener=1e6 * position.blocks["k"].components["whitener"])
     expected = scipy_terms(model, narrow, values, 4)

@@ -1,9 +1,9 @@
 """What a mixture's draws say about rows: clusters, components and predictions."""
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,15 @@ import pandas as pd
 from jaxpop.errors import ConvergenceWarning, InputError
 from jaxpop.models.mixture.answers import prediction
 from jaxpop.models.mixture.answers.co_clustering import co_clustering, row_positions
-from jaxpop.models.mixture.answers.coreset import Sketch, sketch_rows
+from jaxpop.models.mixture.answers.coreset import Coreset, coreset_of
 from jaxpop.models.mixture.answers.draws import MixtureDraws
 from jaxpop.models.mixture.answers.occupancy import occupied_probabilities
 from jaxpop.models.mixture.answers.relabelling import Labelling, relabel_at_k, relabel_over_k
 from jaxpop.running.run import Run
 from jaxpop.tables import Reduction
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _FEW_DRAWS = 30
 
@@ -31,6 +34,8 @@ class MixtureAnswers:
 
     run: Run
     reduction: Reduction
+    values: np.ndarray
+    columns: tuple[str, ...]
     row_ids: tuple[str, ...]
     source_rows: np.ndarray
     df: float
@@ -39,7 +44,7 @@ class MixtureAnswers:
     def occupied(self) -> pd.DataFrame:
         """The posterior of the number of components that hold a row: columns `p` and `se`."""
         populations = len(self.run.round_trips)
-        p, se = occupied_probabilities(self._mixtures, populations, self._sketch)
+        p, se = occupied_probabilities(self._mixtures, populations, self._coreset)
         return pd.DataFrame({"p": p, "se": se}).rename_axis("occupied").iloc[1:]
 
     def clusters(self, k: int | None = None) -> pd.DataFrame:
@@ -114,6 +119,19 @@ class MixtureAnswers:
         values = np.exp(values) if reduction.log else values
         return pd.DataFrame(values, columns=list(reduction.source_columns))
 
+    def plot_data(
+        self,
+        columns: Sequence[str | int] | str | int | None = None,
+        k: int | None = None,
+        *,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """One fitted column with its density, or several (the first four) with ellipses."""
+        from jaxpop.models.mixture.answers.plots import plot_data
+
+        labels = self._fitted_membership(k).argmax(axis=1)
+        return plot_data(self.values, self.columns, labels, self._labelling(k), columns, ax)
+
     @cached_property
     def _mixtures(self) -> MixtureDraws:
         block = self.run.draws.blocks["k"]
@@ -124,11 +142,13 @@ class MixtureAnswers:
         )
         weights = np.where(np.arange(block.k_max) < ks[:, None], weights, 0)
         origin = np.median(self.reduction.values, axis=0)
-        return MixtureDraws(ks, weights, means, covariances, self.df, origin)
+        tails = self.run.draws.shared.get("inverse_df")
+        dfs = None if tails is None else 1 / np.asarray(tails, float).ravel()
+        return MixtureDraws(ks, weights, means, covariances, self.df, origin, dfs)
 
     @cached_property
-    def _sketch(self) -> Sketch:
-        return sketch_rows(self._mixtures, self.reduction.values)
+    def _coreset(self) -> Coreset:
+        return coreset_of(self._mixtures, self.reduction.values)
 
     @cached_property
     def _labellings(self) -> dict[int | None, Labelling]:
@@ -153,9 +173,9 @@ class MixtureAnswers:
                 )
                 warnings.warn(message, ConvergenceWarning, stacklevel=3)
             self._labellings[k] = (
-                relabel_over_k(draws, self._sketch)
+                relabel_over_k(draws, self._coreset)
                 if k is None
-                else relabel_at_k(draws, int(k), self._sketch)
+                else relabel_at_k(draws, int(k), self._coreset)
             )
         return self._labellings[k]
 

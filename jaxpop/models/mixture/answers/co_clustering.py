@@ -47,7 +47,7 @@ def co_clustering(
 def _stacked_shares(draws: MixtureDraws, values: np.ndarray) -> np.ndarray:
     """[live components of all draws, rows]."""
     shares = np.zeros((*draws.weights.shape, len(values)), np.float32)
-    for piece in draws.pieces(values):
+    for piece in draws.density_blocks(values):
         # Products of smaller shares would underflow in float32, which is slow.
         kept = np.where(piece.shares > 1e-12, piece.shares, 0)
         shares[piece.draws, : kept.shape[1], piece.rows] = kept

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
@@ -15,7 +15,7 @@ _LEAST_EIGENVALUE = 1e-8
 _FARTHEST = 1e100
 
 
-class Piece(NamedTuple):
+class DensityBlock(NamedTuple):
     """Draws that share one k, at a stretch of rows."""
 
     draws: np.ndarray  # [S] positions among the draws
@@ -32,8 +32,9 @@ class MixtureDraws:
     weights: np.ndarray  # [S, K]
     means: np.ndarray  # [S, K, d]
     covariances: np.ndarray  # [S, K, d, d]; for t components, the scale matrices
-    df: float
+    df: float  # where it is learnt, its median
     origin: np.ndarray  # [d]: a point among the data, so that large offsets cancel first
+    learnt_dfs: np.ndarray | None = None  # [S]
 
     def __len__(self) -> int:
         return len(self.ks)
@@ -46,7 +47,13 @@ class MixtureDraws:
             weights=self.weights[index, :width],
             means=self.means[index, :width],
             covariances=self.covariances[index, :width],
+            learnt_dfs=None if self.learnt_dfs is None else self.learnt_dfs[index],
         )
+
+    @property
+    def dfs(self) -> np.ndarray:
+        """[S]: each draw's own."""
+        return np.full(len(self), self.df) if self.learnt_dfs is None else self.learnt_dfs
 
     def affordable(self, rows: int, densities: float, least: int, most: int) -> int:
         """How many draws can be taken at `rows` rows for the work of so many scalar densities."""
@@ -58,7 +65,7 @@ class MixtureDraws:
     def thinned(self, count: int) -> "MixtureDraws":
         return self.take(evenly_spaced(len(self), count))
 
-    def pieces(self, values: np.ndarray) -> Iterator[Piece]:
+    def density_blocks(self, values: np.ndarray) -> Iterator[DensityBlock]:
         """Every draw at every row of `values` [rows, d]."""
         width = (values.shape[1] + 1) * (values.shape[1] + 2) // 2
         length = max(1, min(_FEATURE_NUMBERS // width, _BLOCK_NUMBERS // int(self.ks.max())))
@@ -72,9 +79,10 @@ class MixtureDraws:
                 for first in range(0, len(group), step):
                     part = slice(first, first + step)
                     distances = coefficients[part].reshape(-1, width) @ features
-                    logs = self._log_kernel(distances).reshape(*constants[part].shape, -1)
+                    logs = distances.reshape(*constants[part].shape, -1)
+                    self._to_log_kernel(logs, self.dfs[group[part], None, None])
                     logs += constants[part, :, None]
-                    yield Piece(group[part], rows, *_normalised(logs))
+                    yield DensityBlock(group[part], rows, *_normalised(logs))
 
     def _quadratic_forms(self, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Squared distances are linear in `_features`, so one product serves many components."""
@@ -88,19 +96,20 @@ class MixtureDraws:
         log_volumes = np.log(scales).sum(-1) + np.log(eigenvalues).sum(-1) / 2
         with np.errstate(divide="ignore"):
             log_weights = np.log(self.weights[group, :k])
-        return coefficients, log_weights - log_volumes + _log_constant(self.df, dimension)
+        return coefficients, log_weights - log_volumes + log_constant(
+            self.dfs[group, None], dimension
+        )
 
-    def _log_kernel(self, distances: np.ndarray) -> np.ndarray:
+    def _to_log_kernel(self, distances: np.ndarray, dfs: np.ndarray) -> None:
         """In place."""
         np.maximum(distances, 0, out=distances)
         if self.df == math.inf:
             distances *= -0.5
-            return distances
-        distances /= self.df
+            return
+        distances /= dfs
         distances += 1
         np.log(distances, out=distances)
-        distances *= -(self.df + len(self.origin)) / 2
-        return distances
+        distances *= -(dfs + len(self.origin)) / 2
 
 
 def evenly_spaced(size: int, count: int) -> np.ndarray:
@@ -123,10 +132,10 @@ def _features(centred: np.ndarray) -> np.ndarray:
     return columns[first] * columns[second]
 
 
-def _log_constant(df: float, dimension: int) -> float:
-    if df == math.inf:
+def log_constant(df: Any, dimension: int) -> Any:
+    if np.all(df == math.inf):
         return -dimension / 2 * math.log(2 * math.pi)
-    return gammaln((df + dimension) / 2) - gammaln(df / 2) - dimension / 2 * math.log(df * math.pi)
+    return gammaln((df + dimension) / 2) - gammaln(df / 2) - dimension / 2 * np.log(df * math.pi)
 
 
 def _normalised(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,15 +1,16 @@
 """The result of a mixture run."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxpop.core.state import Block, Position
-from jaxpop.models.mixture.answers import report as report
+from jaxpop.messages import plain_notes, warnings_in
+from jaxpop.models.mixture.answers import cautions, report
 from jaxpop.models.mixture.answers.clusters import MixtureAnswers
 from jaxpop.models.mixture.prior import standard_units
 from jaxpop.results import text
@@ -20,19 +21,22 @@ from jaxpop.results.report.markup import Part, Section
 from jaxpop.running.run import Run
 from jaxpop.tables import Reduction, Table
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_NEAR_FLOOR = 3.0
-_SHARE_NEAR_FLOOR = 0.05
+_ALL_BUT_NORMAL = 100
 _MOST_NAMES = 8
 
 
 def mixture_context(
-    table: Table, reduction: Reduction, df: float, prior: str, psi_floor: Any, source: Any = None
+    table: Table,
+    reduction: Reduction,
+    df: float,
+    prior: str,
+    psi_floor: Any,
+    source: Any = None,
+    **words: str | list[str],
 ) -> dict[str, np.ndarray]:
-    """All that `MixtureFit` needs beside the draws."""
+    """All that `MixtureFit` needs beside the draws. `df` is NaN where it is learnt."""
     return {
+        **{name: np.array(value, str) for name, value in words.items()},
         **{f"reduction_{name}": value for name, value in reduction.to_arrays().items()},
         "name": np.array(table.name),
         "row_ids": np.array(table.row_ids, str),
@@ -58,7 +62,10 @@ def _row_labels(source: Any, table: Table) -> np.ndarray:
 
 
 class MixtureFit(MixtureAnswers, Fit):
-    """`draws` has "k", "weights", "means", "covariances" (for t, the scale matrices) and "psi"."""
+    """`draws` has "k", "weights", "means", "covariances" (for t, the scale matrices) and "psi".
+
+    With learnt tails it has "inverse_df" too, and `df` is their median degrees of freedom.
+    """
 
     def __init__(self, run: Run) -> None:
         context = run.subject.context
@@ -72,40 +79,66 @@ class MixtureFit(MixtureAnswers, Fit):
         self.source_rows = context["source_rows"]
         self.left_out: dict[str, str] = dict(context["left_out"].tolist())
         self.notes = (*context["notes"].tolist(), *self.reduction.notes)
-        self._collapsed = _collapsed_columns(run)
+        self.covariance = str(context.get("covariance", "full"))
+        self.interval_columns = tuple(map(str, context.get("intervals", ())))
+        self._learnt, self._standard_run = math.isnan(self.df), run
+        if self._learnt:
+            self.df = float(1 / np.median(run.draws.shared["inverse_df"]))
         super().__init__(_in_own_units(run, self.values))
 
-    def plot_data(
-        self,
-        columns: Sequence[str | int] | str | int | None = None,
-        k: int | None = None,
-        *,
-        ax: "Axes | None" = None,
-    ) -> "Axes":
-        """One fitted column with its density, or several (the first four) with ellipses."""
-        from jaxpop.models.mixture.answers.plots import plot_data
+    @cached_property
+    def df_interval(self) -> tuple[float, float]:
+        """The central 90% of the degrees of freedom, whose median is `df`."""
+        if not self._learnt:
+            return self.df, self.df
+        low, high = np.quantile(self._mixtures.dfs, [0.05, 0.95])
+        return float(low), float(high)
 
-        labels = self._fitted_membership(k).argmax(axis=1)
-        return plot_data(self.values, self.columns, labels, self._labelling(k), columns, ax)
+    @property
+    def _outgrows_k_max(self) -> bool:
+        is_open = self.run.subject.context.get("k_limit") == "open"
+        return bool(is_open) and cautions.presses_on_k_max(self.run, len(self.values))
+
+    def _precise_to(self, tolerance: float) -> bool:
+        return self._outgrows_k_max or super()._precise_to(tolerance)
+
+    def _tails_line(self) -> str:
+        low, high = self.df_interval
+        if high > _ALL_BUT_NORMAL:
+            return (
+                f"Tails: as a normal's, or close to it (df above {low:.0f}, with probability 95%)."
+            )
+        return f"Tails: t with df = {self.df:.3g} (90% interval {low:.3g} to {high:.3g})."
 
     def _headline(self) -> list[str]:
-        family = "normal" if self.df == math.inf else f"t({self.df:g})"
+        kind = (
+            "t components with learnt tails"
+            if self._learnt
+            else f"{cautions.family_name(self.df)} components"
+        )
+        kind += {"diagonal": ", diagonal covariances", "shared": ", one shared covariance"}.get(
+            self.covariance, ""
+        )
+        rounded = (
+            f"Taken as rounded, each value an interval: {_listed(list(self.interval_columns))}"
+        )
         rows = len(self.values)
         left_out = [f"{name} ({why})" for name, why in self.left_out.items()]
         return [
-            f"Mixture of {family} components, {self.run.subject.context['prior']} prior",
+            f"Mixture of {kind}, {self.run.subject.context['prior']} prior",
             f"{self.name or 'Data'}: {rows:,} rows of {_listed(list(self.columns))}",
             *([f"Left out: {_listed(left_out)}"] if left_out else []),
-            *self.notes,
+            *[rounded] * bool(self.interval_columns),
+            *plain_notes(self.notes),
         ]
 
     def _findings(self) -> list[str]:
-        return []
+        return [self._tails_line()] if self._learnt else []
 
     def _answer(self) -> list[str]:
         occupied = text.most_probable("number that hold rows", self.occupied)
         title = text.most_probable("number of components", self.k_table())
-        return [title, f"{occupied}. {report.clusters_line(self)}"]
+        return [title, f"{occupied}. {report.clusters_line(self)}", *self._findings()]
 
     def _occupied(self) -> pd.DataFrame:
         return self.occupied
@@ -132,6 +165,10 @@ class MixtureFit(MixtureAnswers, Fit):
             "columns": self.columns,
             "family": "normal" if self.df == math.inf else "t",
             "df": self.df,
+            "df_learnt": self._learnt,
+            "df_interval": self.df_interval,
+            "covariance": self.covariance,
+            "interval_columns": self.interval_columns,
             "prior": self.run.subject.context["prior"],
             "k_max": len(self.run.subject.log_k_priors["k"]) - 1,
             "left_out": self.left_out,
@@ -139,26 +176,19 @@ class MixtureFit(MixtureAnswers, Fit):
         }
 
     def _cautions(self) -> list[str]:
-        cautions = super()._cautions()
-        if self._collapsed.any():
-            names = _listed([self.columns[index] for index in np.flatnonzero(self._collapsed)])
-            cautions.append(
-                f"Components have narrowed to the rounding of {names}, so k may be counting tied "
-                "values. Add uniform noise as wide as the rounding step, or leave the column out."
-            )
-        return cautions
+        return [*super()._cautions(), *warnings_in(self.notes), *self._misfits]
+
+    @cached_property
+    def _misfits(self) -> list[str]:
+        found = list(cautions.tied_values(self._standard_run, self.columns))
+        if not (found or self._learnt) and self.covariance == "full":
+            found += cautions.misfitting_tails(self._mixtures, self.values)
+        return [*found, *cautions.too_many_rows(self.run, len(self.values))]
 
 
 def _listed(names: list[str]) -> str:
     more = len(names) - _MOST_NAMES
     return ", ".join(names[:_MOST_NAMES]) + (f" and {more:,} more" if more > 0 else "")
-
-
-def _collapsed_columns(run: Run) -> np.ndarray:
-    psi = np.asarray(run.draws.shared["psi"], float)
-    precisions = np.diagonal(np.linalg.pinv(psi, hermitian=True), axis1=-2, axis2=-1)
-    near = precisions * run.subject.context["psi_floor"] * _NEAR_FLOOR > 1
-    return near.reshape(-1, psi.shape[-1]).mean(axis=0) > _SHARE_NEAR_FLOOR
 
 
 def _in_own_units(run: Run, values: np.ndarray) -> Run:
@@ -171,7 +201,7 @@ def _in_own_units(run: Run, values: np.ndarray) -> Run:
         "means": shift + scale * np.asarray(block.components["means"]),
         "covariances": squares * np.asarray(block.components["covariances"]),
     }
-    shared: Any = {"psi": squares * np.asarray(run.draws.shared["psi"])}
+    shared: Any = {**run.draws.shared, "psi": squares * np.asarray(run.draws.shared["psi"])}
     return replace(
         run,
         draws=Position({"k": Block(block.k, components)}, shared),

@@ -8,30 +8,30 @@ merge components that overlap, however sure the posterior is of both.
 import numpy as np
 from scipy.special import xlogy
 
-from jaxpop.models.mixture.answers.coreset import Sketch
+from jaxpop.models.mixture.answers.coreset import Coreset
 from jaxpop.models.mixture.answers.draws import MixtureDraws, evenly_spaced
 
 _JUDGES, _CANDIDATES, _FINALISTS = 200, 40, 5
 
 
-def central_draw(draws: MixtureDraws, sketch: Sketch) -> MixtureDraws:
+def central_draw(draws: MixtureDraws, coreset: Coreset) -> MixtureDraws:
     """The draw whose partition is nearest to the others'."""
     judges = draws.thinned(_JUDGES)
-    return judges.take(_ranked(_partitions(judges, sketch), sketch.counts)[:1])
+    return judges.take(_ranked(_partitions(judges, coreset), coreset.counts)[:1])
 
 
-def central_partition(draws: MixtureDraws, sketch: Sketch) -> np.ndarray:
-    """[sketch rows] labels from 0: a central draw's, with clusters merged while that helps."""
-    partitions = _partitions(draws.thinned(_JUDGES), sketch)
-    finalists = partitions[_ranked(partitions, sketch.counts)[:_FINALISTS]]
-    merged = [_merged(labels, partitions, sketch.counts) for labels in finalists]
-    best = min(merged, key=lambda labels: _loss(_crossed(labels, partitions, sketch.counts)))
+def central_partition(draws: MixtureDraws, coreset: Coreset) -> np.ndarray:
+    """[coreset rows] labels from 0: a central draw's, with clusters merged while that helps."""
+    partitions = _partitions(draws.thinned(_JUDGES), coreset)
+    finalists = partitions[_ranked(partitions, coreset.counts)[:_FINALISTS]]
+    merged = [_merged(labels, partitions, coreset.counts) for labels in finalists]
+    best = min(merged, key=lambda labels: _loss(_crossed(labels, partitions, coreset.counts)))
     return np.unique(best, return_inverse=True)[1]
 
 
-def _partitions(draws: MixtureDraws, sketch: Sketch) -> np.ndarray:
-    partitions = np.zeros((len(draws), len(sketch.values)), int)
-    for piece in draws.pieces(sketch.values):
+def _partitions(draws: MixtureDraws, coreset: Coreset) -> np.ndarray:
+    partitions = np.zeros((len(draws), len(coreset.values)), int)
+    for piece in draws.density_blocks(coreset.values):
         partitions[piece.draws, piece.rows] = piece.shares.argmax(axis=1)
     return partitions
 

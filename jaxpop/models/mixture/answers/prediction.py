@@ -16,7 +16,7 @@ def log_predictive_density(draws: MixtureDraws, values: np.ndarray, fitted_rows:
     """[rows]. The draws used depend on the fit alone, so a row's value is the same in any batch."""
     draws = draws.thinned(draws.affordable(fitted_rows, _DENSITIES, _LEAST_DRAWS, _MOST_DRAWS))
     total = np.full(len(values), -np.inf)
-    for piece in draws.pieces(values):
+    for piece in draws.density_blocks(values):
         total[piece.rows] = np.logaddexp(total[piece.rows], logsumexp(piece.log_density, axis=0))
     return total - math.log(len(draws))
 
@@ -24,7 +24,7 @@ def log_predictive_density(draws: MixtureDraws, values: np.ndarray, fitted_rows:
 def density_curves(draws: MixtureDraws, values: np.ndarray) -> np.ndarray:
     """[S, rows]: each draw's own density."""
     curves = np.zeros((len(draws), len(values)))
-    for piece in draws.pieces(values):
+    for piece in draws.density_blocks(values):
         curves[piece.draws, piece.rows] = np.exp(piece.log_density)
     return curves
 
@@ -41,7 +41,8 @@ def predictive_draws(draws: MixtureDraws, count: int, rng: np.random.Generator) 
     roots = scales[..., None] * axes * np.sqrt(eigenvalues)[..., None, :]
     steps = rng.standard_normal((count, len(draws.origin)))
     if draws.df != math.inf:
-        steps /= np.sqrt(rng.chisquare(draws.df, (count, 1)) / draws.df)
+        dfs = draws.dfs[components[0]][chosen, None]
+        steps /= np.sqrt(rng.chisquare(dfs) / dfs)
     stretch = max(1, _NUMBERS_AT_ONCE // roots[0].size)
     for start in range(0, count, stretch):
         rows = slice(start, start + stretch)

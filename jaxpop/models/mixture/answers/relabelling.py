@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from jaxpop.models.mixture.answers.coreset import Sketch
+from jaxpop.models.mixture.answers.coreset import Coreset
 from jaxpop.models.mixture.answers.draws import MixtureDraws, evenly_spaced
 from jaxpop.models.mixture.answers.partition import central_draw, central_partition
 
@@ -47,7 +47,7 @@ class Labelling:
         """[rows, count]: the probability that each row belongs to each cluster."""
         draws = replace(self.draws, weights=np.where(self.clusters >= 0, self.draws.weights, 0))
         links, total = self.links.astype(float), np.zeros((self.count, len(values)))
-        for piece in draws.pieces(values):
+        for piece in draws.density_blocks(values):
             linked = links[piece.draws, : piece.shares.shape[1]]
             total[:, piece.rows] += np.tensordot(linked, piece.shares, ((0, 1), (0, 1)))
         return total.T / len(draws)
@@ -72,51 +72,51 @@ class Labelling:
         }
 
 
-def relabel_at_k(draws: MixtureDraws, k: int, sketch: Sketch) -> Labelling:
+def relabel_at_k(draws: MixtureDraws, k: int, coreset: Coreset) -> Labelling:
     """Permute the draws with this k to agree on the rows' memberships (Stephens 2000)."""
-    draws = _affordable(draws.take(np.flatnonzero(draws.ks == k)), sketch)
-    pivot = Labelling(central_draw(draws, sketch), np.arange(k)[None], np.ones((1, k)), k)
-    membership = pivot.membership(sketch.values)
+    draws = _affordable(draws.take(np.flatnonzero(draws.ks == k)), coreset)
+    pivot = Labelling(central_draw(draws, coreset), np.arange(k)[None], np.ones((1, k)), k)
+    membership = pivot.membership(coreset.values)
     for _ in range(_MOST_ROUNDS):
-        scores, sizes = _scores(draws, sketch, np.log(membership + _LEAST_PROBABILITY))
+        scores, sizes = _scores(draws, coreset, np.log(membership + _LEAST_PROBABILITY))
         clusters = np.array(
             [scipy.optimize.linear_sum_assignment(score, maximize=True)[1] for score in scores]
         )
         labelling = Labelling(draws, clusters, sizes, k)
-        before, membership = membership, labelling.membership(sketch.values)
+        before, membership = membership, labelling.membership(coreset.values)
         if np.abs(membership - before).max() < _SETTLED:
             break
     return _heaviest_first(labelling)
 
 
-def relabel_over_k(draws: MixtureDraws, sketch: Sketch) -> Labelling:
+def relabel_over_k(draws: MixtureDraws, coreset: Coreset) -> Labelling:
     """Give each component to the cluster of the central partition that has most of its rows."""
-    draws = _affordable(draws, sketch)
-    labels = central_partition(draws, sketch)
+    draws = _affordable(draws, coreset)
+    labels = central_partition(draws, coreset)
     while True:
         count = int(labels.max()) + 1
-        scores, sizes = _scores(draws, sketch, np.eye(count)[labels])
+        scores, sizes = _scores(draws, coreset, np.eye(count)[labels])
         clusters = np.where(sizes > _EMPTY, scores.argmax(axis=-1), _NO_CLUSTER)
         labelling = Labelling(draws, clusters, sizes, count)
-        likeliest = labelling.membership(sketch.values).argmax(axis=1)
+        likeliest = labelling.membership(coreset.values).argmax(axis=1)
         # A cluster that is no row's likeliest goes, and the components are matched again.
         used, labels = np.unique(likeliest, return_inverse=True)
         if len(used) == count:
             return _heaviest_first(labelling)
 
 
-def _affordable(draws: MixtureDraws, sketch: Sketch) -> MixtureDraws:
-    rows = len(sketch.values)
+def _affordable(draws: MixtureDraws, coreset: Coreset) -> MixtureDraws:
+    rows = len(coreset.values)
     return draws.thinned(draws.affordable(rows, _MATCHING_DENSITIES, _LEAST_DRAWS, _MOST_DRAWS))
 
 
 def _scores(
-    draws: MixtureDraws, sketch: Sketch, targets: np.ndarray
+    draws: MixtureDraws, coreset: Coreset, targets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sums of `targets` [rows, clusters], and of 1, over the rows that each component holds."""
-    weighted = np.column_stack([targets, np.ones(len(targets))]) * sketch.counts[:, None]
+    weighted = np.column_stack([targets, np.ones(len(targets))]) * coreset.counts[:, None]
     sums = np.zeros((*draws.weights.shape, weighted.shape[1]))
-    for piece in draws.pieces(sketch.values):
+    for piece in draws.density_blocks(coreset.values):
         sums[piece.draws, : piece.shares.shape[1]] += piece.shares @ weighted[piece.rows]
     return sums[..., :-1], sums[..., -1]
 

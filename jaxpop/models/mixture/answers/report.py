@@ -1,21 +1,18 @@
 """A mixture's own part of the report."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from jaxpop.models.mixture.answers.clusters import MixtureAnswers
 from jaxpop.results.report.markup import Picture, Section, Table
 from jaxpop.results.text import figure
-
-if TYPE_CHECKING:
-    from jaxpop.models.mixture.answers.fit import MixtureFit
 
 _SURE = 0.9
 
 
-def clusters_line(fit: "MixtureFit") -> str:
+def clusters_line(fit: MixtureAnswers) -> str:
     sizes = [f"{size:,}" for size in _sizes(fit)]
     if len(sizes) == 1:
         return "Averaged over k, the rows form one cluster."
@@ -25,7 +22,7 @@ def clusters_line(fit: "MixtureFit") -> str:
     )
 
 
-def clusters_section(fit: "MixtureFit") -> Section:
+def clusters_section(fit: MixtureAnswers) -> Section:
     clusters, summary, sizes = fit.clusters(), fit.components(), _sizes(fit)
     sure = int((clusters["probability"] > _SURE).sum())
     weights = summary.xs("weight", level="parameter").to_dict("index")
@@ -60,13 +57,13 @@ def clusters_section(fit: "MixtureFit") -> Section:
     )
 
 
-def clusters_file(fit: "MixtureFit") -> pd.DataFrame:
+def clusters_file(fit: MixtureAnswers) -> pd.DataFrame:
     frame = fit.clusters().reset_index(drop=True)
     frame.insert(1, "row", fit.source_rows + 1)
     return frame.round(4)
 
 
-def _sizes(fit: "MixtureFit") -> np.ndarray:
+def _sizes(fit: MixtureAnswers) -> np.ndarray:
     membership = fit._fitted_membership(None)
     labels = membership.argmax(axis=1)[fit.reduction.row_to_fitted]
     return np.bincount(labels, minlength=membership.shape[1])

@@ -16,7 +16,7 @@ from jaxpop.models.mixture.numerics.densities import Observations, Scale
 Proposal = Callable[[Array, Array, Sites], tuple[Sites, Terms]]
 
 
-def update_one_by_one(
+def update_componentwise(
     key: Array, data: Observations, chain: Chain, exponent: Array, propose: Proposal, attempts: int
 ) -> tuple[Chain, Tally]:
     """Make `attempts` proposals for each component. The tally is by attempt.

@@ -1,7 +1,10 @@
 """Which moves a sweep makes."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
+
+import jax
 
 from jaxpop.errors import InputError
 from jaxpop.models.mixture.model import Mixture
@@ -9,9 +12,12 @@ from jaxpop.models.mixture.moves.annealed.birth_death import AnnealedBirthDeath
 from jaxpop.models.mixture.moves.gibbs.conjugate import TemperedConjugate
 from jaxpop.models.mixture.moves.gibbs.psi import PsiGibbs
 from jaxpop.models.mixture.moves.gibbs.sweep import Gibbs
+from jaxpop.models.mixture.moves.outlier_birth import OutlierBirthDeath
 from jaxpop.models.mixture.moves.snooker import ComponentNeighbourhood
-from jaxpop.models.mixture.moves.split.fitted import FittedSplit
+from jaxpop.models.mixture.moves.split.fitted import FittedSplit, PruningSplit
 from jaxpop.models.mixture.moves.split.moment_matching import SplitCombine
+from jaxpop.models.mixture.moves.tails import TailsWalk
+from jaxpop.models.mixture.moves.unrounding import UnroundingWalk
 from jaxpop.models.mixture.moves.walks import WALKS, ComponentWalks, WeightWalk
 from jaxpop.moves.birth_death import BirthDeath
 from jaxpop.moves.permutation import PermuteLabels
@@ -31,19 +37,22 @@ def appendix_moves(dimension: int) -> Sequence[Schedule]:
     return [walks, WeightWalk(), PsiGibbs(), OneOf(BirthDeath(), SplitCombine())]
 
 
-def paper_moves(dimension: int) -> Sequence[Schedule]:
-    """Section 5.5, with every chain mutated in each sweep."""
+def paper_moves(dimension: int, rounds: int = 1) -> Sequence[Schedule]:
+    """Section 5.5, with every chain mutated in each sweep, and then `rounds` of exchanges.
+
+    The paper exchanges after each chain's mutation, so its schedule has a round for each chain.
+    """
     crossover = OneOf(
         VariableCrossover(weight="log_weight"), FixedCrossover(order_by="mean", weight="log_weight")
     )
+    exchanges: list[Schedule] = [DelayedRejectionExchange(), ConstrainedExchange()]
     return [
         appendix_moves(dimension),
         OneOf(
             [crossover, PermuteLabels(exchangeable=True)],
             Snooker(neighbourhood=ComponentNeighbourhood()),
         ),
-        DelayedRejectionExchange(),
-        ConstrainedExchange(),
+        *(exchanges if rounds == 1 else [Repeat(exchanges, rounds)]),
     ]
 
 
@@ -52,14 +61,33 @@ def fitted_jump(dimension: int) -> FittedSplit:
     return FittedSplit(split_steps=min(4 * dimension, 30), merge_steps=min(1 + dimension, 4))
 
 
-def default_moves(dimension: int, tempered: bool) -> Sequence[Schedule]:
-    jump: Schedule = fitted_jump(dimension)
-    if dimension >= _LEAST_COLUMNS_TO_ANNEAL:
+def latent_moves(model: Mixture) -> list[Schedule]:
+    """For the sites that no other move touches: learnt tails, and the values behind intervals."""
+    tails: list[Schedule] = [TailsWalk()] * (model.data.df is None)
+    return tails + [UnroundingWalk()] * (model.intervals is not None)
+
+
+def default_moves(model: Mixture, tempered: bool) -> Sequence[Schedule]:
+    dimension, latent = model.data.dimension, latent_moves(model)
+    split = fitted_jump(dimension)
+    # Saved runs of the paper's model resume only under the very moves that they began with.
+    is_papers_model = not latent and model.covariance == "full"
+    jump: Schedule = split if tempered or is_papers_model else PruningSplit(split)
+    if dimension >= _LEAST_COLUMNS_TO_ANNEAL and model.covariance == "full":
         # The fitted jump finds new components; the annealed one goes between those that are known.
         jump = OneOf(jump, AnnealedBirthDeath(), weights=(1, 2))
     if tempered:
-        return [TemperedConjugate(), PsiGibbs(), BirthDeath(), jump]
-    return [Repeat(Gibbs(), 2), jump]
+        return [TemperedConjugate(), PsiGibbs(), BirthDeath(), jump, *latent]
+    if is_papers_model:
+        return [Repeat(Gibbs(), 2), jump]
+    return [Repeat(Gibbs(), 2), jump, OutlierBirthDeath(), *latent]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class MixtureWithMoves(Mixture):
+    def default_moves(self, tempered: bool) -> Sequence[Schedule]:
+        return default_moves(self, tempered)
 
 
 class Preset(NamedTuple):
@@ -70,8 +98,9 @@ class Preset(NamedTuple):
 
 
 def choose_preset(name: str, model: Mixture) -> Preset:
-    if name == "paper":
-        return Preset(Ladder.paper(), paper_moves(model.data.dimension), 2, 4)
+    if name in ("paper", "paper-schedule"):
+        rounds = 1 if name == "paper" else len(Ladder.paper())
+        return Preset(Ladder.paper(), paper_moves(model.data.dimension, rounds), 2, 4)
     if name == "default":
         return Preset(Ladder([1]), None, 16, 8)
-    raise InputError(f"There is no preset {name!r}. Choose default or paper.")
+    raise InputError(f"There is no preset {name!r}. Choose default, paper or paper-schedule.")

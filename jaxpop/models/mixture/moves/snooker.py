@@ -8,7 +8,7 @@ from jax.scipy.stats import norm
 
 from jaxpop.core import noise
 from jaxpop.core.state import Sites
-from jaxpop.models.mixture.model import Mixture
+from jaxpop.models.mixture.model import Mixture, require_full_covariances
 from jaxpop.models.mixture.moves.split.moment_matching import separation
 from jaxpop.models.mixture.numerics import matrices, wishart
 
@@ -20,6 +20,7 @@ class ComponentNeighbourhood:
     scale: float = 0.5
 
     def sample(self, key: Array, centre: Sites, model: Mixture) -> Sites:
+        require_full_covariances(model, self)
         gamma_key, mean_key, factor_key = noise.split(key, 3)
         dimension = model.data.dimension
         shapes = jnp.append(

@@ -12,8 +12,8 @@ from jaxpop.core import noise
 from jaxpop.core.metropolis import Tallies, Terms, accept, likelihood_term
 from jaxpop.core.model import evaluate
 from jaxpop.core.state import Chain, Position, Rung, Sites, select, take
-from jaxpop.models.mixture.model import Mixture, with_components
-from jaxpop.models.mixture.moves.componentwise import update_one_by_one
+from jaxpop.models.mixture.model import Mixture, require_full_covariances, with_components
+from jaxpop.models.mixture.moves.componentwise import update_componentwise
 from jaxpop.models.mixture.numerics import densities, matrices
 from jaxpop.moves.move import ChainMove, adapt_log_scale
 
@@ -32,6 +32,8 @@ class ComponentWalks(ChainMove[Mixture]):
     Cholesky factor Φ, and Cauchy steps of the rest of Φ.
 
     Steps shrink with the component's width and its share of the rows, which they do not change.
+    The ratio is likelihood^ζ × the prior of W × (|Φ′| / |Φ|)^-d, of which the power -(d + 1) turns
+    that prior into one of Φ, and 1 is the log-normal step's.
     """
 
     walks: tuple[str, ...] = WALKS  # each at most once
@@ -39,6 +41,9 @@ class ComponentWalks(ChainMove[Mixture]):
     @property
     def labels(self) -> tuple[str, ...]:
         return tuple(f"{walk} walk" for walk in self.walks)
+
+    def validate(self, model: Mixture) -> None:
+        require_full_covariances(model, self)
 
     def initial_tuning(self, model: Mixture, position: Position) -> Array:
         return jnp.full(len(self.walks), -math.log(model.data.dimension))
@@ -87,8 +92,9 @@ class ComponentWalks(ChainMove[Mixture]):
                 "jacobian": -dimension * log_steps.sum(),
             }
 
-        chain, tally = update_one_by_one(
-            accept_key, model.data, chain, rung.inverse_temperature, propose, len(self.walks)
+        data = model.given(position).data
+        chain, tally = update_componentwise(
+            accept_key, data, chain, rung.inverse_temperature, propose, len(self.walks)
         )
         return chain, {label: take(tally, index) for index, label in enumerate(self.labels)}
 
@@ -97,7 +103,8 @@ class ComponentWalks(ChainMove[Mixture]):
 class WeightWalk(ChainMove[Mixture]):
     """Normal steps of all the log weights, and so of the weights' logits.
 
-    The state holds log weights, so the walk's Jacobian is part of their prior density.
+    The state holds log weights, so the walk's Jacobian is part of their prior density, and the
+    ratio is likelihood^ζ × prior.
     """
 
     labels = ("weight walk",)

@@ -3,21 +3,23 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpop.core.batching import batch_max, redo_if
 from jaxpop.core.state import Block, Sites, take
-from jaxpop.models.mixture.numerics import matrices
+from jaxpop.models.mixture.numerics import matrices, student_t
 from jaxpop.models.mixture.numerics.matrices import add_up
 
 Result = TypeVar("Result")
 _MOST_UNROLLED_COLUMNS = 12
 _LARGEST_INTEGER_POWER = 32
 _LOG_TYPICAL_PEAK = 20.0
+_VECTOR_LENGTH = 16
 _SMALLEST_TRUSTED = 1e-30
 
 
@@ -31,9 +33,10 @@ class Observations:
     products: Array  # [(d + 1)(d + 2) / 2, n]
     products_by_row: Array  # with zeros up to whole vectors, which halves a product's time
     log_jacobian: Array  # of one row, from standard units to those that results are given in
-    df: float = field(metadata={"static": True})  # inf for normal components
+    df: float | None = field(metadata={"static": True})  # inf if normal; None if it is learnt
     # All k_max slots at once, which should suit a GPU, in place of a loop over the live ones.
     dense: bool = field(metadata={"static": True})
+    inverse_df: Array | None = None  # one chain's, where df is learnt: see `Mixture.given`
 
     @property
     def dimension(self) -> int:
@@ -44,24 +47,45 @@ class Observations:
         return self.columns.shape[1]
 
     @property
-    def power(self) -> float:
+    def is_normal(self) -> bool:
+        return self.df == math.inf
+
+    @property
+    def tail(self) -> Any:
+        """1 / df: a float, or an array where it is learnt."""
+        return self.inverse_df if self.df is None else 1 / self.df
+
+    @property
+    def power(self) -> Any:
         """A t density falls as (1 + distance / df)^-power."""
-        return (self.df + self.dimension) / 2
+        return ((1 / self.tail if self.df is None else self.df) + self.dimension) / 2
 
     def falloff(self, distances: Array) -> Array:
-        return 1 / (1 + distances * (1 / self.df))
+        return 1 / (1 + distances * self.tail)
 
     @property
     def has_simple_power(self) -> bool:
+        if self.df is None:
+            return False
         return self.power <= _LARGEST_INTEGER_POWER and 2 * self.power == int(2 * self.power)
 
     @property
     def log_constant(self) -> Array:
         half = self.dimension / 2
-        if self.df == math.inf:
-            return self.log_jacobian - half * math.log(2 * math.pi)
+        if self.df is None or self.is_normal:
+            height = 0 if self.is_normal else student_t.log_height(self.tail, self.dimension)
+            return self.log_jacobian + height - half * math.log(2 * math.pi)
         log_gammas = math.lgamma(self.power) - math.lgamma(self.df / 2)
         return self.log_jacobian + log_gammas - half * math.log(self.df * math.pi)
+
+
+def row_products(columns: Any) -> tuple[Any, Any]:
+    """`Observations.products` and `products_by_row`, of NumPy or JAX columns [d, n]."""
+    xp = jnp if isinstance(columns, Array) else np
+    padded = xp.vstack([xp.ones_like(columns[0]), columns])
+    products = xp.concatenate([padded[i] * padded[: i + 1] for i in range(len(padded))])
+    spare = -len(products) % _VECTOR_LENGTH if len(products) > matrices.MOST_UNROLLED else 0
+    return products, xp.pad(products.T, ((0, 0), (0, spare)))
 
 
 @jax.jit
@@ -87,16 +111,24 @@ def log_peaks(components: Sites) -> Array:
 
 
 def log_kernel(data: Observations, distances: Array) -> Array:
-    if data.df == math.inf:
+    if data.is_normal:
         return -distances / 2
-    if data.power <= _LARGEST_INTEGER_POWER:
-        # Several times quicker than log1p, whose extra digits only a large power would show.
-        return -data.power * jnp.log(1 + distances / data.df)
-    return -data.power * jnp.log1p(distances / data.df)
+    if data.df is not None and data.power <= _LARGEST_INTEGER_POWER:
+        # Only a large power would show log1p's extra digits.
+        return -data.power * jnp.log(1 + distances * data.tail)
+    return -data.power * student_t.log1p(distances * data.tail)
 
 
 def log_total_weight(block: Block) -> Array:
     return jax.nn.logsumexp(block.components["log_weight"], where=block.mask)
+
+
+def normalised(block: Block) -> Block:
+    """With weights that sum to 1. Under a small concentration their sum can be exp(-1000)."""
+    stored = block.components["log_weight"]
+    log_weights = stored - jnp.max(stored, where=block.mask, initial=-jnp.inf)
+    log_weights -= jax.nn.logsumexp(log_weights, where=block.mask)
+    return Block(block.k, {**block.components, "log_weight": log_weights})
 
 
 def log_normaliser(data: Observations, block: Block) -> Array:
@@ -119,7 +151,9 @@ class LinearScale(NamedTuple):
         if not data.has_simple_power:
             return jnp.exp(log_peak + log_kernel(data, distances) - self.reference)
         # Scaled before the power is taken, so that no factor overflows on its own.
-        height = jnp.exp(log_peak / data.power) * jnp.exp(-self.reference / data.power)
+        level = self.reference.max()
+        height = jnp.exp((log_peak - level) / data.power)
+        height *= jnp.exp((level - self.reference) / data.power)
         root = height * data.falloff(distances)
         whole = root ** int(data.power)
         return whole if data.power == int(data.power) else whole * jnp.sqrt(root)
@@ -218,6 +252,6 @@ def log_total_density(
 
 def log_likelihood(data: Observations, block: Block, near: Array | None = None) -> Array:
     """[n]. `near` holds the terms of a similar state, if there is one."""
-    normaliser = log_normaliser(data, block)
-    reference = None if near is None or data.has_simple_power else near - normaliser
-    return log_total_density(data, block, block.mask, reference) + normaliser
+    constant = data.log_constant
+    reference = None if near is None or data.has_simple_power else near - constant
+    return log_total_density(data, normalised(block), block.mask, reference) + constant

@@ -1,6 +1,5 @@
 """Sums over the rows, a cache-sized batch at a time."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
@@ -84,13 +83,13 @@ def expectations(
         distances = jnp.maximum(matrices.product(forms, batch.data.products) - 1, 0)
         kernels = LinearScale(data, jnp.zeros(())).density(log_peaks[:, None], distances)
         shares = jnp.where(batch.counted, shares_of(kernels, batch.values), 0)
-        pulls = shares if data.df == math.inf else shares * data.falloff(distances)
+        pulls = shares if data.is_normal else shares * data.falloff(distances)
         return matrices.product(pulls, batch.data.products_by_row), jnp.sum(shares**2, axis=1)
 
     sums, squared_shares = sum_over_rows(data, background, sums_of)
     rows, sums = sums[:, 0], sums[:, : forms.shape[1]]
-    if data.df < math.inf:
+    if not data.is_normal:
         # A row's share is its pull times 1 + distance / df, which is linear in its products.
-        rows += (jnp.sum(forms * sums, axis=1) - rows) / data.df
-        sums *= 2 * data.power / data.df
+        rows += (jnp.sum(forms * sums, axis=1) - rows) * data.tail
+        sums *= 1 + data.dimension * data.tail
     return Expectations(rows, squared_shares, sums)

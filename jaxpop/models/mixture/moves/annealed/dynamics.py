@@ -1,7 +1,7 @@
 """Hamiltonian dynamics for a few components and Ψ, while one component enters or leaves.
 
 At presence λ the log-likelihood is λ times that with the component and 1 - λ times that without,
-and its own `Anchor` gives way to its prior likewise. Changed slowly, the others follow it to
+and its own `PseudoPrior` gives way to its prior likewise. Changed slowly, the others follow it to
 their new places with little energy lost. Every step keeps volume and can be run backwards,
 so the forces need only be roughly right: they use raw moments, and leave out the means' prior.
 """
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpop.models.mixture.model import Mixture
-from jaxpop.models.mixture.moves.annealed.proposal import Anchor
+from jaxpop.models.mixture.moves.annealed.proposal import PseudoPrior
 from jaxpop.models.mixture.numerics import frames, matrices
 from jaxpop.models.mixture.numerics.row_sums import Expectations, expectations
 
@@ -22,39 +22,42 @@ from jaxpop.models.mixture.numerics.row_sums import Expectations, expectations
 _LONGEST_STEP, _SHORTEST_PART, _RAMP = 0.9, 0.4, 5
 
 
-class Movers(NamedTuple):
+class Coordinates(NamedTuple):
     """The component that enters or leaves, then its m - 1 neighbours. Momenta have this shape."""
 
     frames: Array  # [m + 1, d + 1, d + 1]: the last is Ψ's root, reflected
     log_counts: Array  # [m]: of the weights, scaled to about the rows that each holds
 
 
-class Setting(NamedTuple):
-    """What a passage leaves as it is."""
+class HeldFixed(NamedTuple):
+    """What a trajectory leaves as it is."""
 
     model: Mixture
     inverse_temperature: Array
-    anchor: Anchor
+    pseudo_prior: PseudoPrior
     real: Array  # [m]: false where there were too few neighbours
     log_rate: Array  # from weights to counts
-    background: Array  # [n]: the density of the components that stay, over the anchor's peak
+    background: Array  # [n]: the density of the components that stay, over the template's peak
     staying: Array  # how many those are
     psi_rate: Array  # of Ψ's conditional given those alone; frame-sized and packed
 
 
-def log_volume(movers: Movers) -> Array:
-    """What turns a log density of their sites into one for the volume that `passage` keeps."""
-    return frames.log_volume(movers.frames).sum() - jnp.log(_stiffness(movers.log_counts)).sum()
+def log_volume(coordinates: Coordinates) -> Array:
+    """What turns a log density of their sites into one for the volume that `trajectory` keeps."""
+    return (
+        frames.log_volume(coordinates.frames).sum()
+        - jnp.log(_stiffness(coordinates.log_counts)).sum()
+    )
 
 
-def passage(
-    setting: Setting, start: Movers, momentum: Movers, entering: Array, steps: int
-) -> tuple[Movers, Movers]:
-    """The movers and their momentum after `steps` leapfrog steps."""
+def trajectory(
+    fixed: HeldFixed, start: Coordinates, momentum: Coordinates, entering: Array, steps: int
+) -> tuple[Coordinates, Coordinates]:
+    """The coordinates and their momentum after `steps` leapfrog steps."""
     size = start.frames.shape[-1]
     free = np.tri(size) * (np.arange(size) > 0)[:, None]
     # The diagonal is twice as stiff as the rest.
-    shape = jnp.append(setting.real, True)[:, None, None] * free / np.sqrt(1 + np.eye(size))
+    shape = jnp.append(fixed.real, True)[:, None, None] * free / np.sqrt(1 + np.eye(size))
 
     def presence_at(time: Array) -> Array:
         part = jnp.clip(jnp.where(entering, time, steps - time) / steps, 0, 1)
@@ -68,24 +71,26 @@ def passage(
         return jnp.where(from_end > 0, ramped, 0)
 
     def widths(log_counts: Array, presence: Array) -> Array:
-        rows = jnp.exp(log_counts) + setting.model.prior.wishart_df
-        rows = jnp.append(rows, _psi_df(setting, presence))
+        rows = jnp.exp(log_counts) + fixed.model.prior.wishart_df
+        rows = jnp.append(rows, _psi_df(fixed, presence))
         return lax.rsqrt(rows)[:, None, None] * shape
 
     # The first pass does not move, so the forces are compiled once.
-    def leapfrog(index: Array, carry: tuple[Movers, Movers]) -> tuple[Movers, Movers]:
+    def leapfrog(
+        index: Array, carry: tuple[Coordinates, Coordinates]
+    ) -> tuple[Coordinates, Coordinates]:
         at, momentum = carry
         before, after = length_at(index - 0.5), length_at(index + 0.5)
-        half = jnp.where(setting.real, before / 2 * momentum.log_counts, 0)
+        half = jnp.where(fixed.real, before / 2 * momentum.log_counts, 0)
         log_counts = _drifted(at.log_counts, half)
         step = before * widths(log_counts, presence_at(index - 0.5)) * momentum.frames
-        at = Movers(frames.moved(at.frames, step), _drifted(log_counts, half))
+        at = Coordinates(frames.moved(at.frames, step), _drifted(log_counts, half))
 
         presence, kick = presence_at(index), (before + after) / 2
-        force = _forces(setting, at, presence)
-        return at, Movers(
+        force = _forces(fixed, at, presence)
+        return at, Coordinates(
             momentum.frames + kick * widths(at.log_counts, presence) * force.frames,
-            momentum.log_counts + jnp.where(setting.real, kick * force.log_counts, 0),
+            momentum.log_counts + jnp.where(fixed.real, kick * force.log_counts, 0),
         )
 
     return lax.fori_loop(0, steps + 1, leapfrog, (start, momentum))
@@ -104,38 +109,38 @@ def _stiffness(log_counts: Array) -> Array:
     return root + 1 / root
 
 
-def _psi_df(setting: Setting, presence: Array) -> Array:
-    prior = setting.model.prior
-    return prior.psi_df + prior.wishart_df * (setting.staying + setting.real.sum() - 1 + presence)
+def _psi_df(fixed: HeldFixed, presence: Array) -> Array:
+    prior = fixed.model.prior
+    return prior.psi_df + prior.wishart_df * (fixed.staying + fixed.real.sum() - 1 + presence)
 
 
-def _forces(setting: Setting, at: Movers, presence: Array) -> Movers:
-    prior, anchor = setting.model.prior, setting.anchor
+def _forces(fixed: HeldFixed, at: Coordinates, presence: Array) -> Coordinates:
+    prior, pseudo_prior = fixed.model.prior, fixed.pseudo_prior
     lanes, size = np.arange(len(at.frames)), at.frames.shape[-1]
-    anchored, is_psi = (1 - presence) * (lanes == 0), lanes == lanes[-1]
-    present = jnp.append(setting.real, False) - anchored
+    absent, is_psi = (1 - presence) * (lanes == 0), lanes == lanes[-1]
+    present = jnp.append(fixed.real, False) - absent
     # Symmetric matrices stay packed until the end, which XLA's CPU code runs twice as fast.
     grams = matrices.packed(matrices.gram(at.frames))
-    found = _expectations(setting, at, grams[:-1], presence)
-    rows = setting.inverse_temperature * jnp.append(found.rows, 0)
-    precision = setting.psi_rate + 2 * matrices.add_up(list(present[:, None] * grams))
+    found = _expectations(fixed, at, grams[:-1], presence)
+    rows = fixed.inverse_temperature * jnp.append(found.rows, 0)
+    precision = fixed.psi_rate + 2 * matrices.add_up(list(present[:, None] * grams))
     moments = (
-        setting.inverse_temperature * jnp.pad(found.moments, ((0, 1), (0, 0)))
-        + anchored[:, None] * matrices.packed(anchor.moments)
+        fixed.inverse_temperature * jnp.pad(found.moments, ((0, 1), (0, 0)))
+        + absent[:, None] * matrices.packed(pseudo_prior.moments)
         + present[:, None] * _reflected(2 * grams[-1], size)
         + is_psi[:, None] * _reflected(precision, size)
     )
-    dfs = rows + present * prior.wishart_df + anchored * (anchor.rows + 1)
-    dfs += is_psi * _psi_df(setting, presence)
+    dfs = rows + present * prior.wishart_df + absent * (pseudo_prior.rows + 1)
+    dfs += is_psi * _psi_df(fixed, presence)
 
     counts = jnp.exp(at.log_counts)
     on_counts = (
         rows[:-1]
-        + present[:-1] * (prior.concentration - counts * (1 + jnp.exp(-setting.log_rate)))
-        + anchored[:-1] * anchor.count_shape * (1 - counts / anchor.mean_count)
+        + present[:-1] * (prior.concentration - counts * (1 + jnp.exp(-fixed.log_rate)))
+        + absent[:-1] * pseudo_prior.count_shape * (1 - counts / pseudo_prior.mean_count)
         - (counts - 1) / (counts + 1) / 2
     )
-    return Movers(
+    return Coordinates(
         frames.gradient(at.frames, dfs, matrices.unpacked(moments, size)),
         on_counts / _stiffness(at.log_counts),
     )
@@ -149,7 +154,7 @@ def _reflected(triangle: Array, size: int) -> Array:
     return triangle[matrices.packed(places[np.ix_(order, order)])] * inner
 
 
-def _expectations(setting: Setting, at: Movers, grams: Array, presence: Array) -> Expectations:
+def _expectations(fixed: HeldFixed, at: Coordinates, grams: Array, presence: Array) -> Expectations:
     is_neighbour = (np.arange(len(grams)) > 0)[:, None]
 
     def shares_of(kernels: Array, background: Array) -> Array:
@@ -157,6 +162,8 @@ def _expectations(setting: Setting, at: Movers, grams: Array, presence: Array) -
         over_all = over_others / (1 + kernels[0] * over_others)
         return kernels * (presence * over_all + is_neighbour * (1 - presence) * over_others)
 
-    log_peaks = at.log_counts + matrices.log_determinant(at.frames[:-1]) - setting.anchor.log_peak
-    log_peaks = jnp.where(setting.real, log_peaks, -jnp.inf)
-    return expectations(setting.model.data, grams, log_peaks, setting.background, shares_of)
+    log_peaks = (
+        at.log_counts + matrices.log_determinant(at.frames[:-1]) - fixed.pseudo_prior.log_peak
+    )
+    log_peaks = jnp.where(fixed.real, log_peaks, -jnp.inf)
+    return expectations(fixed.model.data, grams, log_peaks, fixed.background, shares_of)

@@ -10,21 +10,21 @@ import scipy
 from jaxpop.core.state import Block, Position
 from jaxpop.models.mixture.model import Mixture
 from jaxpop.models.mixture.moves.annealed.proposal import (
-    ENTRIES,
-    Catalogue,
-    empty_catalogue,
+    MOST_TEMPLATES,
+    Templates,
     mismatch,
+    no_templates,
 )
 
 _MOST_DRAWS, _MOST_NUMBERS = 512, 2**22
 _PAIRS = 1500
 # Two components further apart than this `mismatch` are not the same one, moved.
 _FURTHEST_MATCH = 40.0
-# Extra components this near an entry belong to it.
-_SAME_ENTRY = 7.0
+# Extra components this near a template belong to it.
+_SAME_TEMPLATE = 7.0
 _REFINEMENTS = 4
 _LEAST_MEMBERS = 15
-# A row's information over the entry's mean `mismatch` from its members: a little narrow is best.
+# A row's information over the template's mean `mismatch` from its members: a little narrow is best.
 _INFORMATION, _LEAST_INFORMATION = 1.3, 0.25
 
 
@@ -51,31 +51,33 @@ class _Components(NamedTuple):
         return np.asarray(mismatch(divergences, self.rows[:, None], size - 1))
 
 
-def catalogue_from(model: Mixture, draws: Position) -> Catalogue:
+def learn_templates(model: Mixture, draws: Position) -> Templates:
     """`draws` are recorded ones, with leaves [draws, ...]."""
     seen, spans = _components(model, draws.blocks["k"])
     left_over, lacking = _extras(seen, spans)
     extras = seen.at(left_over)
-    entries, owners = _clusters(extras)
-    mine = owners == np.arange(len(entries.rows))[:, None]
-    # How far an entry is from its members, and from the nearest component of a draw without one.
-    own = np.maximum(np.mean(entries.mismatches(extras), axis=1, where=mine), 1)
-    unlike = np.maximum(entries.mismatches(seen), 1)
+    templates, owners = _clusters(extras)
+    mine = owners == np.arange(len(templates.rows))[:, None]
+    # How far a template is from its members, and from the nearest component of a draw without one.
+    own = np.maximum(np.mean(templates.mismatches(extras), axis=1, where=mine), 1)
+    unlike = np.maximum(templates.mismatches(seen), 1)
     nearest = np.array([unlike[:, span].min(axis=1, initial=_FURTHEST_MATCH) for span in spans])
     rival = np.mean(nearest[lacking].T, axis=1, where=mine)
-    # About the standard deviation of k that each entry accounts for.
+    # About the standard deviation of k that each template accounts for.
     worth = np.sqrt(mine.sum(axis=1))
-    inverse_frames = np.linalg.cholesky(entries.moments)
-    found = Catalogue(
+    inverse_frames = np.linalg.cholesky(templates.moments)
+    found = Templates(
         probability=worth / max(worth.sum(), 1),
-        share=(entries.rows - float(model.prior.wishart_df)) / model.data.rows,
+        share=(templates.rows - float(model.prior.wishart_df)) / model.data.rows,
         information=np.clip(_INFORMATION / own, _LEAST_INFORMATION, 1),
         reach=np.sqrt(own * rival),
         frame=np.tril(np.linalg.inv(inverse_frames)),
         inverse_frame=inverse_frames,
     )
-    blank = empty_catalogue(model.data.dimension)
-    return jax.tree.map(lambda first, rest: np.concatenate([first, rest])[:ENTRIES], found, blank)
+    blank = no_templates(model.data.dimension)
+    return jax.tree.map(
+        lambda first, rest: np.concatenate([first, rest])[:MOST_TEMPLATES], found, blank
+    )
 
 
 def _components(model: Mixture, block: Block) -> tuple[_Components, list[slice]]:
@@ -127,17 +129,17 @@ def _clusters(extras: _Components) -> tuple[_Components, np.ndarray]:
         return _Components.of(shares @ extras.rows, np.tensordot(shares, extras.moments, 1))
 
     # One draw is twice as far from another as their mean is.
-    near = extras.mismatches(extras) < 2 * _SAME_ENTRY
+    near = extras.mismatches(extras) < 2 * _SAME_TEMPLATE
     near &= near.T
     owners, tried, kinds = np.full(len(near), -1), np.zeros(len(near), bool), 0
-    for _ in range(2 * ENTRIES):
-        if kinds == ENTRIES or tried.all():
+    for _ in range(2 * MOST_TEMPLATES):
+        if kinds == MOST_TEMPLATES or tried.all():
             break
         members = ~tried & near[np.argmax(~tried * np.count_nonzero(near & ~tried, axis=1))]
         tried |= members
         for _ in range(_REFINEMENTS):
             unlike = np.where(owners < 0, mean_of(members[None]).mismatches(extras)[0], np.inf)
-            members = unlike <= max(_SAME_ENTRY, unlike.min())
+            members = unlike <= max(_SAME_TEMPLATE, unlike.min())
         if members.sum() >= _LEAST_MEMBERS:
             owners[members], tried[members], kinds = kinds, True, kinds + 1
     return mean_of(owners == np.arange(kinds)[:, None]), owners

@@ -11,7 +11,7 @@ from jaxpop.core import noise
 from jaxpop.core.model import k_range
 from jaxpop.core.state import Block, Rung, ranks_of, take
 from jaxpop.models.mixture.model import Mixture
-from jaxpop.models.mixture.moves.annealed.proposal import Anchor, compare, mismatch
+from jaxpop.models.mixture.moves.annealed.proposal import PseudoPrior, compare, mismatch
 from jaxpop.models.mixture.numerics import densities, frames
 
 _DEATH_SHARPNESS = 4
@@ -20,16 +20,16 @@ _NEIGHBOUR_SHARPNESS = 0.6
 
 class Scores(NamedTuple):
     log_choices: Array  # [k_max + 1]: the probability of each slot's death and, last, of a birth
-    nearness: Array  # [k_max]: how readily each component would take over the entry's rows
+    nearness: Array  # [k_max]: how readily each component would take over the template's rows
 
 
-def score(model: Mixture, rung: Rung, anchor: Anchor, block: Block) -> Scores:
+def score(model: Mixture, rung: Rung, pseudo_prior: PseudoPrior, block: Block) -> Scores:
     components, dimension = block.components, model.data.dimension
     distances, divergences = compare(
-        anchor.entry, frames.frame_of(components["mean"], components["whitener"])
+        pseudo_prior.template, frames.frame_of(components["mean"], components["whitener"])
     )
-    unlike = mismatch(divergences, anchor.mean_count + model.prior.wishart_df, dimension)
-    deaths = -_DEATH_SHARPNESS * jnp.log(jnp.maximum(unlike, 1) / anchor.entry.reach)
+    unlike = mismatch(divergences, pseudo_prior.mean_count + model.prior.wishart_df, dimension)
+    deaths = -_DEATH_SHARPNESS * jnp.log(jnp.maximum(unlike, 1) / pseudo_prior.template.reach)
     low, high = k_range(model, rung, "k")
     possible = jnp.append(block.mask & (block.k > low), block.k < high)
     # Heavy tails for any family: a neighbour's own movement then changes its score little.
@@ -39,7 +39,7 @@ def score(model: Mixture, rung: Rung, anchor: Anchor, block: Block) -> Scores:
     )
 
 
-class Participants(NamedTuple):
+class MovingSlots(NamedTuple):
     """Slots are those of the larger of the two states."""
 
     up: Array
@@ -65,7 +65,7 @@ class Participants(NamedTuple):
         return jnp.sum(log_chances(new, ~self.up) - log_chances(old, self.up), where=self.real[1:])
 
 
-def choose_participants(key: Array, scores: Scores, k: Array, neighbours: int) -> Participants:
+def choose_moving_slots(key: Array, scores: Scores, k: Array, neighbours: int) -> MovingSlots:
     choice_key, slot_key, noise_key = noise.split(key, 3)
     slots = jnp.arange(len(scores.nearness))
     choice = noise.choose(choice_key, scores.log_choices)
@@ -81,7 +81,7 @@ def choose_participants(key: Array, scores: Scores, k: Array, neighbours: int) -
     ranks = ranks_of(-noisy)
     places = others & (ranks == np.arange(neighbours)[:, None])
     staying = others & (ranks >= neighbours)
-    return Participants(
+    return MovingSlots(
         up=up,
         slots=jnp.append(slot, jnp.argmax(places, axis=1)),
         real=jnp.append(True, places.any(axis=1)),

@@ -11,24 +11,24 @@ from jax.scipy.special import gammaln
 from jaxpop.core import noise
 from jaxpop.models.mixture.numerics import frames, matrices, wishart
 
-ENTRIES = 16
+MOST_TEMPLATES = 16
 
 
-class Catalogue(NamedTuple):
-    """NumPy or JAX leaves [ENTRIES, ...], or those of one entry."""
+class Templates(NamedTuple):
+    """NumPy or JAX leaves [MOST_TEMPLATES, ...], or those of one template."""
 
-    probability: Any  # of trying this entry; all 0 in an empty catalogue
+    probability: Any  # of trying this template; all 0 if none was found
     share: Any  # of the rows
     information: Any  # what a row tells of the component, as a part of what it would alone
-    reach: Any  # the `mismatch` at which a component is as likely the entry's own as not
+    reach: Any  # the `mismatch` at which a component is as likely the template's own as not
     frame: Any
     inverse_frame: Any
 
 
-def empty_catalogue(dimension: int) -> Catalogue:
-    identities = np.tile(np.eye(dimension + 1), (ENTRIES, 1, 1))
-    ones = np.ones(ENTRIES)
-    return Catalogue(np.zeros(ENTRIES), ones, ones, ones, identities, identities)
+def no_templates(dimension: int) -> Templates:
+    identities = np.tile(np.eye(dimension + 1), (MOST_TEMPLATES, 1, 1))
+    ones = np.ones(MOST_TEMPLATES)
+    return Templates(np.zeros(MOST_TEMPLATES), ones, ones, ones, identities, identities)
 
 
 def mismatch(divergence: Any, rows: Any, dimension: int) -> Any:
@@ -36,13 +36,13 @@ def mismatch(divergence: Any, rows: Any, dimension: int) -> Any:
     return divergence * rows * 4 / (dimension * (dimension + 3))
 
 
-class Anchor(NamedTuple):
-    """The distribution that holds a component near an entry while it is out of the mixture.
+class PseudoPrior(NamedTuple):
+    """The distribution that holds a component near a template while it is out of the mixture.
 
     It is normal-Wishart, as if from `rows` imagined rows, with a gamma count.
     """
 
-    entry: Catalogue
+    template: Templates
     rows: Array
     mean_count: Array
 
@@ -52,16 +52,16 @@ class Anchor(NamedTuple):
 
     @property
     def log_peak(self) -> Array:
-        return jnp.log(self.mean_count) + matrices.log_determinant(self.entry.frame)
+        return jnp.log(self.mean_count) + matrices.log_determinant(self.template.frame)
 
     @property
     def moments(self) -> Array:
-        return self.rows * matrices.gram(self.entry.inverse_frame.T)
+        return self.rows * matrices.gram(self.template.inverse_frame.T)
 
     def sample(self, key: Array) -> tuple[Array, Array]:
         """A frame and a log count."""
         gamma_key, factor_key, mean_key = noise.split(key, 3)
-        dimension = len(self.entry.frame) - 1
+        dimension = len(self.template.frame) - 1
         shapes = jnp.append(wishart.gamma_shapes(self.rows, dimension), self.count_shape)
         log_gammas, width = noise.log_gamma(gamma_key, shapes), self.rows**-0.5
         relative = frames.from_rows(
@@ -69,11 +69,11 @@ class Anchor(NamedTuple):
             width * wishart.bartlett_from(factor_key, log_gammas[:-1]),
         )
         log_count = log_gammas[-1] + jnp.log(self.mean_count / self.count_shape)
-        return matrices.product(relative, self.entry.frame), log_count
+        return matrices.product(relative, self.template.frame), log_count
 
     def log_density(self, frame: Array, log_count: Array) -> Array:
         """Of the mean, the whitener and the log count."""
-        dimension, inverse = len(frame) - 1, self.entry.inverse_frame
+        dimension, inverse = len(frame) - 1, self.template.inverse_frame
         gap = matrices.apply(frame, inverse[:, 0])[1:]
         scaled = log_count + jnp.log(self.count_shape / self.mean_count)
         return (
@@ -84,11 +84,11 @@ class Anchor(NamedTuple):
         )
 
 
-def compare(entry: Catalogue, others: Array) -> tuple[Array, Array]:
-    """For each of the frames `others`: the mean squared distance of the entry's rows from it, and
-    the divergence of the entry from it, both taken as normal.
+def compare(template: Templates, others: Array) -> tuple[Array, Array]:
+    """For each of the frames `others`: the mean squared distance of the template's rows from it,
+    and the divergence of the template from it, both taken as normal.
     """
-    relative = matrices.product(others, entry.inverse_frame)
-    dimension = len(entry.frame) - 1
+    relative = matrices.product(others, template.inverse_frame)
+    dimension = len(template.frame) - 1
     distances = matrices.total(relative[..., 1:, :] ** 2)
     return distances, (distances - dimension) / 2 - matrices.log_determinant(relative)

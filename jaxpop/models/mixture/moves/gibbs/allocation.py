@@ -31,6 +31,10 @@ class Statistics(NamedTuple):
     def times(self, factor: Array) -> "Statistics":
         return Statistics(*(factor * each for each in self))
 
+    def pooled(self) -> "Statistics":
+        """As one component's, for a covariance that all share."""
+        return Statistics(*(each.sum(axis=0, keepdims=True) for each in self))
+
     def moved(self, step: Array) -> "Statistics":
         """The same rows, about the means plus `step`."""
         offset = self.offset - self.mass[..., None] * step
@@ -41,8 +45,9 @@ class Statistics(NamedTuple):
 def draw_statistics(key: Array, data: Observations, chain: Chain) -> Statistics:
     """Draw allocations and latent precisions from their conditional at ζ = 1."""
     block = chain.position.blocks["k"]
-    log_totals = chain.log_likelihood - densities.log_normaliser(data, block)
-    return sum_over_rows(data, log_totals, partial(_draw_for_batch, key, block))
+    log_totals = chain.log_likelihood - data.log_constant
+    draw = partial(_draw_for_batch, key, densities.normalised(block))
+    return sum_over_rows(data, log_totals, draw)
 
 
 def _draw_for_batch(key: Array, block: Block, batch: Batch) -> Statistics:
@@ -51,8 +56,8 @@ def _draw_for_batch(key: Array, block: Block, batch: Batch) -> Statistics:
     owners, distances = _allocate(allocation_key, data, block, batch.values)
     owners = jnp.where(batch.counted, owners, block.k_max)
     precisions = jnp.ones(data.rows)
-    if data.df < math.inf:
-        precisions = 2 * _gamma(precision_key, data) / (data.df + distances)
+    if not data.is_normal:
+        precisions = 2 * data.tail * _gamma(precision_key, data) * data.falloff(distances)
 
     def by_owner(values: Array) -> Array:
         if data.dense:
@@ -109,9 +114,9 @@ def _allocate(
 
 def _gamma(key: Array, data: Observations) -> Array:
     """[n] Gamma(power, 1) draws."""
-    whole = int(data.power)
-    if not data.has_simple_power or whole > _MOST_SUMMED_EXPONENTIALS:
+    if not data.has_simple_power or int(data.power) > _MOST_SUMMED_EXPONENTIALS:
         return jnp.exp(noise.log_gamma(key, jnp.full(data.rows, data.power)))
+    whole = int(data.power)
     # A sum of exponentials, five to a logarithm: five uniforms' product cannot underflow.
     normal_key, *keys = noise.split(key, whole + 1)
     uniforms = [noise.uniform(each, (data.rows,)) for each in keys]

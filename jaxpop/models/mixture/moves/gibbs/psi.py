@@ -8,15 +8,16 @@ from jax import Array
 from jaxpop.core import noise
 from jaxpop.core.metropolis import Tallies, accept
 from jaxpop.core.state import Chain, Position, PyTree, Rung
-from jaxpop.models.mixture.model import Mixture, psi_root_from, with_components
+from jaxpop.models.mixture.model import Mixture, psi_root_from, with_components, with_shared
 from jaxpop.models.mixture.numerics import densities, matrices, wishart
 from jaxpop.moves.move import ChainMove
 
 
 def psi_shapes(model: Mixture, components: Array) -> Array:
     """The gamma shapes of Ψ's conditional given that many components."""
-    df = model.prior.psi_df + components * model.prior.wishart_df
-    return wishart.gamma_shapes(df, model.data.dimension)
+    covariances = 1 if model.shares_covariance else components
+    df = model.prior.psi_df + covariances * model.prior.wishart_df
+    return wishart.gamma_shapes(df, model.data.dimension, model.diagonal)
 
 
 def conditional_psi_root(
@@ -24,13 +25,20 @@ def conditional_psi_root(
 ) -> Array:
     """A draw from Ψ's conditional given the components `given` [k_max], ignoring its floor."""
     precisions = matrices.gram(position.blocks["k"].components["whitener"])
+    if model.shares_covariance:
+        given = jnp.arange(model.k_max) == 0
     rate = model.prior.psi_rate + 2 * jnp.where(given[:, None, None], precisions, 0).sum(axis=0)
-    return psi_root_from(wishart.bartlett_from(key, log_gammas), rate)
+    return psi_root_from(
+        wishart.bartlett_from(key, log_gammas, model.diagonal), rate, model.diagonal
+    )
 
 
 @dataclass(frozen=True)
 class PsiGibbs(ChainMove[Mixture]):
-    """Exact at every temperature. A draw of Ψ under its floor is rejected."""
+    """Ψ ~ Wishart(2g + kν₀, (2h + 2 Σ Λⱼ⁻¹)⁻¹), and the weights' sum ~ Gamma(kδ, 1).
+
+    Both are exact at every temperature. A draw of Ψ under its floor is rejected.
+    """
 
     labels = ("psi",)
 
@@ -47,5 +55,5 @@ class PsiGibbs(ChainMove[Mixture]):
         position = with_components(
             chain.position, log_weight=block.components["log_weight"] + shift
         )
-        shared = {"psi_root": jnp.where(accepted, root, position.shared["psi_root"])}
-        return chain._replace(position=position._replace(shared=shared)), {"psi": tally}
+        root = jnp.where(accepted, root, position.shared["psi_root"])
+        return chain._replace(position=with_shared(position, psi_root=root)), {"psi": tally}

@@ -8,8 +8,8 @@ from jax import Array
 from jaxpop.core import noise
 from jaxpop.core.metropolis import Tallies, accept
 from jaxpop.core.model import k_range
-from jaxpop.core.state import Block, Chain, Position, PyTree, Rung, ranks_of, select, take
-from jaxpop.models.mixture.model import Mixture
+from jaxpop.core.state import Block, Chain, PyTree, Rung, ranks_of, select, take
+from jaxpop.models.mixture.model import Mixture, with_shared
 from jaxpop.models.mixture.moves.gibbs import conjugate
 from jaxpop.models.mixture.moves.gibbs.allocation import draw_statistics
 from jaxpop.models.mixture.moves.gibbs.psi import conditional_psi_root, psi_shapes
@@ -22,7 +22,8 @@ class Gibbs(ChainMove[Mixture]):
     """Allocations; then Ψ and k with the empty components integrated out; then every component.
 
     The step for k is that of the telescoping sampler (Frühwirth-Schnatter, Malsiner-Walli and
-    Grün 2021). It holds at ζ = 1 alone, so a tempered chain is left as it is.
+    Grün 2021): given k₊ occupied components, p(k | ·) ∝ p(k) k! / (k - k₊)! Γ(kδ) / Γ(kδ + n).
+    It holds at ζ = 1 alone, so a tempered chain is left as it is.
     """
 
     labels = ("gibbs",)
@@ -30,7 +31,7 @@ class Gibbs(ChainMove[Mixture]):
     def step(
         self, key: Array, chain: Chain, model: Mixture, rung: Rung, tuning: PyTree
     ) -> tuple[Chain, Tallies]:
-        keys = iter(noise.split(key, 8))
+        keys, model = iter(noise.split(key, 8)), model.given(chain.position)
         block, dimension = chain.position.blocks["k"], model.data.dimension
         statistics = draw_statistics(next(keys), model.data, chain)
         occupied = statistics.rows > 0
@@ -49,11 +50,15 @@ class Gibbs(ChainMove[Mixture]):
             model.above_floor(psi_root), psi_root, chain.position.shared["psi_root"]
         )
 
-        whiteners = conjugate.draw_whiteners(next(keys), psi_root, statistics, log_gammas[:-1, :-1])
+        whiteners = conjugate.draw_whiteners(
+            next(keys), model, psi_root, statistics, log_gammas[:-1, :-1]
+        )
         means = old["mean"] + conjugate.draw_mean_steps(
             next(keys), model, old["mean"], whiteners, statistics
         )
         usable = conjugate.finite_slots(means, whiteners)
+        if model.shares_covariance:
+            usable = usable.all()
         means, whiteners = select(usable, (means, whiteners), (old["mean"], old["whitener"]))
         log_weights = log_gammas[:-1, -1]
         log_weights += log_gammas[-1, -1] - densities.log_total_weight(
@@ -61,7 +66,7 @@ class Gibbs(ChainMove[Mixture]):
         )
         block = Block(k, {"log_weight": log_weights, "mean": means, "whitener": whiteners})
         drawn = Chain(
-            Position({"k": block}, {"psi_root": psi_root}),
+            with_shared(chain.position.with_block("k", block), psi_root=psi_root),
             densities.log_likelihood(model.data, block, near=chain.log_likelihood),
         )
         accepted, tally = accept(

@@ -11,15 +11,18 @@ from jax import Array
 
 from jaxpop.core import noise
 from jaxpop.core.metropolis import Tallies, accept, likelihood_term
+from jaxpop.core.model import Model
 from jaxpop.core.state import Block, Chain, PyTree, Rung, Sites, select, take
 from jaxpop.models.mixture.model import Mixture
-from jaxpop.models.mixture.moves.split.local_fit import Launch, Proposal, Surroundings, fit_proposal
+from jaxpop.models.mixture.moves.split.local_fit import HeldFixed, Launch, Proposal, fit_proposal
 from jaxpop.models.mixture.moves.split.pairs import choose_slots, log_pair_probabilities
 from jaxpop.models.mixture.numerics import densities, matrices
 from jaxpop.moves.move import ChainMove
+from jaxpop.population.state import PopulationMove, PopulationState
 
 # How far from its parent's mean each half starts, in the parent's standard deviations.
 _CUT_OFFSET = 0.6
+_HALO_CHANCE, _HALO_SHARE, _HALO_WIDTH = 0.25, 0.03, 4.0
 _pair_rule = partial(log_pair_probabilities, power=3, floor=2.0)
 
 
@@ -51,11 +54,25 @@ def cut(key: Array, one: Sites) -> Launch:
     )
 
 
+def core_and_halo(key: Array, one: Sites) -> Launch:
+    """The component and a light, wide one around it, in either order."""
+    is_halo = (noise.uniform(key) < 0.5) == np.array([True, False])
+    return Launch(
+        weight=jnp.exp(one["log_weight"]) * jnp.where(is_halo, _HALO_SHARE, 1 - _HALO_SHARE),
+        mean=jnp.tile(one["mean"], (2, 1)),
+        factor=jnp.where(is_halo, _HALO_WIDTH, 1)[:, None, None]
+        * matrices.inverse(one["whitener"]),
+    )
+
+
 @dataclass(frozen=True)
 class FittedSplit(ChainMove[Mixture]):
     """Replace one component by two, or two by one, drawn around an EM fit (Tjelmeland & Hegstad
     2001). The fit for two starts from a cut of the one, and the fit for one from the two merged,
     so each direction can work out the other's proposal density.
+
+    A split from k to k + 1 has the ratio likelihood^ζ × prior × P(merge) / P(split)
+    × (k + 1) k P(that pair) × q(the one) / q(the two), and a merge has its inverse.
     """
 
     split_steps: int
@@ -65,15 +82,23 @@ class FittedSplit(ChainMove[Mixture]):
     def step(
         self, key: Array, chain: Chain, model: Mixture, rung: Rung, tuning: PyTree
     ) -> tuple[Chain, Tallies]:
+        return self.jump(key, chain, model, rung, None)
+
+    def jump(
+        self, key: Array, chain: Chain, model: Mixture, rung: Rung, pruning: Array | None
+    ) -> tuple[Chain, Tallies]:
+        """`step`, unless `pruning` is true: see `PruningSplit`."""
         slots_key, one_key, cut_key, two_key, accept_key = noise.split(key, 5)
         position, block = chain.position, chain.position.blocks["k"]
+        model = model.given(position)
         slots = choose_slots(slots_key, model, rung, block, _pair_rule)
         direction, up = slots.direction, slots.direction.up
 
         others = block.mask & (jnp.arange(block.k_max)[:, None] != slots.leaving).all(axis=1)
         log_background = densities.log_total_density(model.data, block, others)
         psi_root = position.shared["psi_root"]
-        around = Surroundings(model, log_background, psi_root, rung.inverse_temperature)
+        common = block.components["whitener"][0] if model.shares_covariance else None
+        around = HeldFixed(model, log_background, psi_root, rung.inverse_temperature, common)
         others_weight = jnp.where(others, jnp.exp(block.components["log_weight"]), 0).sum()
 
         def proposal_from(launch: Launch, steps: int) -> Proposal:
@@ -84,11 +109,25 @@ class FittedSplit(ChainMove[Mixture]):
         old = block.get(slots.leaving)
         one = proposal_from(merged(old), self.merge_steps).sample(one_key)
         one = select(up, take(old, np.arange(1)), one)
-        split_proposal = proposal_from(cut(cut_key, one), self.split_steps)
-        two = select(up, split_proposal.sample(two_key), old)
+        launch = cut(cut_key, one)
+        if model.data.df is None and common is None:
+            # Learnt tails grow heavy to hold outliers, and no plane cuts those off.
+            kind_key, order_key = noise.split(noise.fold_in(key, 5))
+            is_halo = noise.uniform(kind_key) < _HALO_CHANCE
+            launch = select(is_halo, core_and_halo(order_key, one), launch)
+        if pruning is not None:
+            pruning &= ~up
+            factors = matrices.inverse(old["whitener"])
+            launch = select(
+                pruning, Launch(jnp.exp(old["log_weight"]), old["mean"], factors), launch
+            )
+        split_proposal = proposal_from(launch, self.split_steps)
+        drawn = split_proposal.sample(two_key)
+        two = select(up, drawn, old)
         log_one = proposal_from(merged(two), self.merge_steps).log_density(one).sum()
         # The opposite cut is as likely, and gives the same two in the other order.
-        both_orders = take(two, np.array([[0, 1], [1, 0]]))
+        scored = two if pruning is None else select(pruning, drawn, two)
+        both_orders = take(scored, np.array([[0, 1], [1, 0]]))
         log_two = jax.nn.logsumexp(split_proposal.log_density(both_orders).sum(axis=1), b=0.5)
 
         new_block = slots.apply(block, take(one, 0), take(two, 0), take(two, 1))
@@ -116,3 +155,28 @@ class FittedSplit(ChainMove[Mixture]):
         fitted = jnp.isfinite(log_two + log_one)
         accepted, tally = accept(accept_key, terms, proposed=direction.possible, allowed=fitted)
         return select(accepted, proposal, chain), direction.tallies(tally, self.labels)
+
+
+@dataclass(frozen=True)
+class PruningSplit(PopulationMove):
+    """A `FittedSplit` that merges more readily in the first `sweeps` sweeps of warm-up.
+
+    A start leaves pairs of components that fit no better than one, but that no split would
+    propose. The exact ratio refuses to merge them, the more surely the more rows or columns there
+    are. Here q(the two) is taken at a draw from their own fit instead, which makes the ratio an
+    estimate of the Bayes factor. That is not invariant, so it ends with warm-up at the latest.
+    """
+
+    split: FittedSplit
+    sweeps: int = 250
+    labels = FittedSplit.labels
+
+    def step(
+        self, key: Array, state: PopulationState, model: Model
+    ) -> tuple[PopulationState, Tallies]:
+        assert isinstance(model, Mixture)
+        pruning = state.adapting & (state.sweep < self.sweeps)
+        chains, tallies = jax.vmap(self.split.jump, (0, 0, None, 0, None))(
+            noise.split(key, state.size), state.chains, model, state.rungs, pruning
+        )
+        return state._replace(chains=chains), tallies

@@ -5,6 +5,7 @@ The fit only aims a proposal, so it may use raw moments, which are quick and los
 """
 
 import math
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -24,13 +25,14 @@ _MOMENTUM = 0.8
 _ANCHOR = 1e-3
 
 
-class Surroundings(NamedTuple):
+class HeldFixed(NamedTuple):
     """What a jump leaves as it is."""
 
     model: Mixture
     log_background: Array  # [n]: the other components' weighted kernels
     psi_root: Array
     inverse_temperature: Array
+    common_whitener: Array | None  # if the components share one
 
 
 class Launch(NamedTuple):
@@ -41,7 +43,9 @@ class Launch(NamedTuple):
     factor: Array  # [m, d, d]: Cholesky factors of the covariances
 
 
-class Proposal(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Proposal:
     """For each of m components: a gamma weight, a Wishart precision and a normal mean."""
 
     weight_shape: Array  # [m]
@@ -50,38 +54,48 @@ class Proposal(NamedTuple):
     rate_root: Array  # [m, d, d]
     mean: Array  # [m, d]
     mean_precision_root: Array  # [m, d, d]: the Cholesky factor
+    common_whitener: Array | None  # which stays as it is
+    diagonal: bool = field(metadata={"static": True})
 
     def sample(self, key: Array) -> Sites:
         gamma_key, factor_key, mean_key = noise.split(key, 3)
-        shapes = wishart.gamma_shapes(self.wishart_df, self.mean.shape[-1])
+        shapes = wishart.gamma_shapes(self.wishart_df, self.mean.shape[-1], self.diagonal)
         log_gammas = noise.log_gamma(gamma_key, jnp.hstack([shapes, self.weight_shape[:, None]]))
-        factors = wishart.bartlett_from(factor_key, log_gammas[:, :-1])
+        factors = wishart.bartlett_from(factor_key, log_gammas[:, :-1], self.diagonal)
+        whiteners = matrices.product(factors, matrices.inverse(self.rate_root))
+        if self.common_whitener is not None:
+            whiteners = jnp.broadcast_to(self.common_whitener, whiteners.shape)
         steps = noise.normal(mean_key, self.mean.shape)
         return {
             "log_weight": log_gammas[:, -1] - self.log_weight_rate,
             "mean": self.mean
             + matrices.apply(matrices.inverse(self.mean_precision_root).mT, steps),
-            "whitener": matrices.product(factors, matrices.inverse(self.rate_root)),
+            "whitener": whiteners,
         }
 
     def log_density(self, components: Sites) -> Array:
         """[m]."""
         scaled = components["log_weight"] + self.log_weight_rate
         steps = matrices.apply(self.mean_precision_root.mT, components["mean"] - self.mean)
+        shape = self.wishart_df, self.rate_root, self.diagonal
+        is_drawn = self.common_whitener is None
         return (
             self.weight_shape * scaled
             - jnp.exp(scaled)
             - gammaln(self.weight_shape)
-            + wishart.log_density(components["whitener"], self.wishart_df, self.rate_root)
+            + (wishart.log_density(components["whitener"], *shape) if is_drawn else 0)
             + matrices.log_determinant(self.mean_precision_root)
             - jnp.sum(steps**2 + math.log(2 * math.pi), axis=-1) / 2
         )
 
 
 @partial(jax.jit, static_argnames="steps")
-def fit_proposal(around: Surroundings, launch: Launch, total_weight: Array, steps: int) -> Proposal:
+def fit_proposal(around: HeldFixed, launch: Launch, total_weight: Array, steps: int) -> Proposal:
     """`total_weight` is that of the whole mixture, and sets the scale of the new weights."""
     data, prior, heat = around.model.data, around.model.prior, around.inverse_temperature
+    if around.common_whitener is not None:
+        factor = matrices.inverse(around.common_whitener)
+        launch = launch._replace(factor=jnp.broadcast_to(factor, launch.factor.shape))
     fit, (shares, squared_shares) = _fit(around, launch, total_weight, steps)
 
     # Rows that are shared with other components, and the t's unknown scales, carry less
@@ -89,7 +103,7 @@ def fit_proposal(around: Surroundings, launch: Launch, total_weight: Array, step
     rows = heat * shares
     purity = (heat * squared_shares + _ANCHOR) / (rows + _ANCHOR)
     informative = rows * purity * jnp.sqrt(purity)
-    if data.df < math.inf:
+    if not data.is_normal:
         informative *= data.power / (data.power + 1)
 
     wishart_df = prior.wishart_df + informative
@@ -105,11 +119,13 @@ def fit_proposal(around: Surroundings, launch: Launch, total_weight: Array, step
         rate_root=jnp.sqrt(wishart_df)[:, None, None] * fit.factor,
         mean=fit.mean + matrices.apply(inverse.mT, matrices.apply(inverse, pull)),
         mean_precision_root=mean_factor,
+        common_whitener=around.common_whitener,
+        diagonal=around.model.diagonal,
     )
 
 
 def _fit(
-    around: Surroundings, launch: Launch, total_weight: Array, steps: int
+    around: HeldFixed, launch: Launch, total_weight: Array, steps: int
 ) -> tuple[Launch, tuple[Array, Array]]:
     """The fit, and the sums of each component's shares of the rows and of their squares."""
     data, prior, heat = around.model.data, around.model.prior, around.inverse_temperature
@@ -134,7 +150,10 @@ def _fit(
         scatter -= matrices.outer(mean, totals - mass[:, None] * mean)
         covariance = (psi_rate + scatter) / (prior.wishart_df + mass)[:, None, None]
         weight = total_weight * (prior.concentration + mass) / (heat * data.rows + total_weight)
-        return Launch(weight, mean, matrices.cholesky(covariance)), found[:2]
+        if around.model.diagonal:
+            covariance *= jnp.eye(data.dimension)
+        factor = matrices.cholesky(covariance) if around.common_whitener is None else at.factor
+        return Launch(weight, mean, factor), found[:2]
 
     def with_momentum(index: Array, carry: tuple) -> tuple:
         at, last, _ = carry

@@ -14,7 +14,7 @@ from jaxpop.core import noise
 from jaxpop.core.metropolis import Tallies, accept, likelihood_term
 from jaxpop.core.model import evaluate, log_joint_prior
 from jaxpop.core.state import Chain, PyTree, Rung, Sites, select, take
-from jaxpop.models.mixture.model import Mixture
+from jaxpop.models.mixture.model import Mixture, require_full_covariances
 from jaxpop.models.mixture.moves.split.pairs import choose_slots, log_pair_probabilities
 from jaxpop.models.mixture.moves.walks import log_factor_jacobian
 from jaxpop.models.mixture.numerics import matrices
@@ -84,12 +84,17 @@ def separation(first: Sites, second: Sites) -> Array:
 class SplitCombine(ChainMove[Mixture]):
     """Split a uniformly chosen component, or combine two that are close.
 
-    The paper leaves the offsets' scales open. Here they follow the parent's widths.
+    The paper leaves the offsets' scales open. Here they follow the parent's widths. A split from k
+    to k + 1 has the ratio likelihood^ζ × prior × P(combine) / P(split) × (k + 1) k P(that pair)
+    × Jacobian / q(offsets), and a combine has its inverse.
     """
 
     mean_scale: float = 0.6
     factor_scale: float = 0.3
     labels = ("split", "combine")
+
+    def validate(self, model: Mixture) -> None:
+        require_full_covariances(model, self)
 
     def step(
         self, key: Array, chain: Chain, model: Mixture, rung: Rung, tuning: PyTree

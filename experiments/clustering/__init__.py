@@ -1,0 +1,1 @@
+"""The default mixture beside scikit-learn's, on tables whose classes are known."""

@@ -1,0 +1,69 @@
+"""The move that learns how heavy the components' tails are."""
+
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpop.core import noise
+from jaxpop.core.metropolis import Tallies, accept, likelihood_term
+from jaxpop.core.model import evaluate
+from jaxpop.core.state import Chain, PyTree, Rung, select
+from jaxpop.models.mixture.model import Mixture, with_components, with_shared
+from jaxpop.models.mixture.numerics import matrices, student_t
+from jaxpop.moves.move import ChainMove
+
+# In posterior standard deviations (Gelman, Roberts & Gilks 1996).
+_STEP = 2.4
+
+
+def reflected(values: Array, low: ArrayLike, high: ArrayLike) -> Array:
+    """Folded into low..high, which keeps a symmetric proposal symmetric."""
+    width = jnp.subtract(high, low)
+    return jnp.abs(values - low - 2 * width * jnp.round((values - low) / (2 * width))) + low
+
+
+@dataclass(frozen=True)
+class TailsWalk(ChainMove[Mixture]):
+    """A random walk of z = asinh(cτ), for τ = 1 / df, with allocations and latent scales summed
+    out. Ψ and every Λ are multiplied by the s that keeps the components fitting.
+
+    The components' prior given Ψ cancels with their Jacobian, which leaves the ratio
+    likelihood^ζ × s^(gd) exp(-(s - 1) tr hΨ) × cosh z′ / cosh z.
+    """
+
+    labels = ("tails",)
+
+    def step(
+        self, key: Array, chain: Chain, model: Mixture, rung: Rung, tuning: PyTree
+    ) -> tuple[Chain, Tallies]:
+        step_key, accept_key = noise.split(key)
+        position, dimension = chain.position, model.data.dimension
+        old, stiffness = position.shared["inverse_df"], student_t.stiffness(dimension)
+        limits = student_t.LEAST_INVERSE_DF, student_t.MOST_INVERSE_DF
+        size = _STEP * jnp.sqrt(2 / (rung.inverse_temperature * model.data.rows + 4))
+        start = jnp.arcsinh(stiffness * old)
+        end = reflected(
+            start + size * noise.normal(step_key), *(math.asinh(stiffness * x) for x in limits)
+        )
+        new = jnp.clip(jnp.sinh(end) / stiffness, *limits)
+
+        log_scale = student_t.log_matching_scale(new, dimension)
+        log_scale -= student_t.log_matching_scale(old, dimension)
+        psi_root, widening = position.shared["psi_root"], jnp.exp(log_scale / 2)
+        whiteners = position.blocks["k"].components["whitener"] / widening
+        moved = with_shared(position, inverse_df=new, psi_root=widening * psi_root)
+        proposal = evaluate(model, with_components(moved, whitener=whiteners))
+        trace = matrices.total(model.prior.psi_rate * matrices.gram(psi_root.T))
+        terms = {
+            "likelihood": likelihood_term(
+                rung.inverse_temperature, proposal.log_likelihood, chain.log_likelihood
+            ),
+            "prior": (model.prior.psi_df * dimension * log_scale - jnp.expm1(log_scale) * trace)
+            / 2,
+            "jacobian": jnp.log(jnp.cosh(end) / jnp.cosh(start)),
+        }
+        accepted, tally = accept(accept_key, terms, allowed=model.above_floor(widening * psi_root))
+        return select(accepted, proposal, chain), {"tails": tally}
