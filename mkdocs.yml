@@ -47,6 +47,8 @@ theme:
   palette: {primary: blue grey}
   features: [navigation.sections, navigation.footer, content.code.copy]
 
+extra_css: [stylesheets/site.css]
+
 markdown_extensions:
   - tables
   - pymdownx.highlight

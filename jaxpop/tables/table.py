@@ -97,7 +97,7 @@ def read_table(
         )
     names = [name for name in names if name not in why]
     values = np.ascontiguousarray(values[:, ~constant])
-    _note_doubtful_columns(dataset, values, names)
+    _note_doubtful_columns(dataset, values, names, chosen=columns is not None)
     all_meant = columns is not None or dataset.body.is_matrix
     dataset.notes += suspicions(dict(zip(names, values.T, strict=True)), all_meant)
     row_ids = dataset.row_ids(rows, set(names))
@@ -167,12 +167,15 @@ def _positive_rows(
     return rows[~affected]
 
 
-def _note_doubtful_columns(dataset: Dataset, values: np.ndarray, names: list[str]) -> None:
+def _note_doubtful_columns(
+    dataset: Dataset, values: np.ndarray, names: list[str], chosen: bool
+) -> None:
     if len(values) < 10 or len(names) > limits.MAX_FITTED_COLUMNS:
         return
     for name, column in zip(names, values.T, strict=True):
         cure = f"If it is no measurement, leave it out with {flag('exclude', name)}."
         if (np.diff(column) == 1).all():
-            dataset.notes.append(warning(f"Column {quoted(name)} rises by 1 in every row. {cure}"))
+            note = f"Column {quoted(name)} rises by 1 in every row. {cure}"
+            dataset.notes.append(note if chosen else warning(note))
         elif (distinct := len(np.unique(column))) <= min(5, len(column) // 5):
             dataset.notes.append(f"Column {quoted(name)} takes only {distinct} values. {cure}")

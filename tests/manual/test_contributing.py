@@ -5,6 +5,7 @@ import re
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -23,11 +24,28 @@ def try_peaks(tmp_path, run):
     return lambda **expected: run(sys.executable, "try_peaks.py", PYTHONPATH=str(ROOT), **expected)
 
 
+def odds_of_three_to_two():
+    """By quadrature. The likelihood has a factor for each peak, and one for each pair."""
+    x, centres = np.linspace(-2, 2, 40), np.linspace(-6, 6, 600)
+
+    def peaks(centres):
+        return np.exp(-0.5 * ((x - np.array(centres)[:, None]) / 0.2) ** 2)
+
+    y = np.random.default_rng(0).normal(peaks([-1, 0.7]).sum(axis=0), 0.3)
+    shapes, prior = peaks(centres), np.exp(-0.5 * centres**2)
+    alone = prior / prior.sum() * np.exp((shapes @ y - (shapes**2).sum(axis=1) / 2) / 0.3**2)
+    pair = np.exp(-shapes @ shapes.T / 0.3**2)
+    return (alone @ (pair * (pair * alone @ pair)) @ alone) / (alone @ pair @ alone)
+
+
 def test_one_folder_adds_a_model_with_its_move_summary_and_plot(try_peaks, tmp_path):
     printed = try_peaks()
     assert "A peak above 0" in printed and "relocate" in printed
     summary = json.loads((tmp_path / "results/summary.json").read_text("utf-8"))
-    assert summary["converged"] and summary["p_k"]["2"] > 0.9 and summary["peak_above_0"] > 0.9
+    assert summary["converged"] and summary["peak_above_0"] > 0.9
+    p, se, odds = summary["p_k"], summary["p_k_se"], odds_of_three_to_two()
+    # Eight populations estimate an error with 7 degrees of freedom; t₇ passes 6 once in 1,800.
+    assert abs(p["3"] - odds * p["2"]) < 6 * (se["3"] + odds * se["2"])
     assert "The centres of all live peaks" in (tmp_path / "results/report.html").read_text("utf-8")
 
 
