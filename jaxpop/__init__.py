@@ -14,6 +14,7 @@ _EXPORTS = {
     "ComponentPrior": "models.custom.functions",
     "ConstrainedExchange": "population.exchange",
     "ConvergenceWarning": "errors",
+    "CustomFit": "models.custom.answers.fit",
     "DelayedRejectionExchange": "population.exchange",
     "EvenOddExchange": "population.exchange",
     "ExactSelection": "models.selection.answers.exact",
@@ -28,6 +29,7 @@ _EXPORTS = {
     "MixtureFit": "models.mixture.answers.fit",
     "MixturePrior": "models.mixture.prior",
     "Model": "core.model",
+    "ModelChoice": "models.custom.choice",
     "NormalInverseGamma": "models.selection.priors",
     "OneOf": "population.schedule",
     "PermuteLabels": "moves.permutation",
@@ -42,12 +44,14 @@ _EXPORTS = {
     "TemperingFit": "results.tempering",
     "VariableCrossover": "population.crossover",
     "Walk": "moves.walk",
+    "compare_models": "models.custom.choice",
     "components": "models.custom.numpyro.primitives",
     "example": "examples",
     "exact_selection": "models.selection.fitting",
     "fit_mixture": "models.mixture.fitting",
     "fit_selection": "models.selection.fitting",
     "from_functions": "models.custom.functions",
+    "from_numpy": "models.custom.host.program",
     "from_numpyro": "models.custom.numpyro.program",
     "load": "api.load",
     "mixture_model": "models.mixture.fitting",
@@ -57,6 +61,7 @@ _EXPORTS = {
     "selection_model": "models.selection.fitting",
     "simulated_tempering": "api.tempering",
     "sweep_ladders": "api.sweep",
+    "weights": "models.custom.numpyro.primitives",
 }
 _SUBPACKAGES = ("tables", "testing", "theory")
 __all__ = list(_EXPORTS)
@@ -76,12 +81,17 @@ if TYPE_CHECKING:
     from jaxpop.errors import InputError as InputError
     from jaxpop.errors import StorageError as StorageError
     from jaxpop.examples import example as example
+    from jaxpop.models.custom.answers.fit import CustomFit as CustomFit
+    from jaxpop.models.custom.choice import ModelChoice as ModelChoice
+    from jaxpop.models.custom.choice import compare_models as compare_models
     from jaxpop.models.custom.functions import ComponentPrior as ComponentPrior
     from jaxpop.models.custom.functions import Prior as Prior
     from jaxpop.models.custom.functions import from_functions as from_functions
+    from jaxpop.models.custom.host.program import from_numpy as from_numpy
     from jaxpop.models.custom.numpyro.mcmc_kernel import PopulationRJ as PopulationRJ
     from jaxpop.models.custom.numpyro.primitives import components as components
     from jaxpop.models.custom.numpyro.primitives import prior_factor as prior_factor
+    from jaxpop.models.custom.numpyro.primitives import weights as weights
     from jaxpop.models.custom.numpyro.program import from_numpyro as from_numpyro
     from jaxpop.models.mixture.answers.fit import MixtureFit as MixtureFit
     from jaxpop.models.mixture.fitting import fit_mixture as fit_mixture
@@ -121,7 +131,10 @@ def __getattr__(name: str) -> Any:
     if name in _SUBPACKAGES:
         return import_module(f"jaxpop.{name}")
     if name in _EXPORTS:
-        return getattr(import_module(f"jaxpop.{_EXPORTS[name]}"), name)
+        found = getattr(import_module(f"jaxpop.{_EXPORTS[name]}"), name)
+        if name in ("fit_mixture", "fit_selection"):
+            found = globals()[name] = import_module("jaxpop.api.precision").honouring_float64(found)
+        return found
     raise AttributeError(f"module 'jaxpop' has no attribute {name!r}")
 
 

@@ -1,12 +1,12 @@
 """Sampling any model."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 from jax import Array
 
+from jaxpop.api.preparation import prepared, reviewed, save_review, warn, with_review
 from jaxpop.core.model import Model
 from jaxpop.errors import ConvergenceWarning, InputError, StorageError
 from jaxpop.population.kernel import PopulationKernel, population_kernel
@@ -40,11 +40,13 @@ def sample(
     `jaxpop.running.settings.Settings`: `sweeps`, `seconds`, `populations`, `out` and so on.
     """
     proper = subject_of(model).has_proper_prior
-    if ladder is None:
-        hottest = 0.0 if proper else _HOTTEST_IF_IMPROPER
-        ladder = model.default_ladder() or Ladder.tuned(hottest=hottest)
-    result, kind, context = model.result() or (Fit, "model", {})
-    return run_model(result, kind, context, model, key, ladder, moves, settings)
+    Settings.from_keywords(settings)  # a mistake in these should not wait for the model's checks
+    with prepared(model, settings.get("float64")) as (model, notes):
+        if ladder is None:
+            hottest = 0.0 if proper else _HOTTEST_IF_IMPROPER
+            ladder = model.default_ladder() or Ladder.tuned(hottest=hottest)
+        result, kind, context = model.result() or (Fit, "model", {})
+        return run_model(result, kind, context, model, key, ladder, moves, settings, notes)
 
 
 def run_model(
@@ -56,12 +58,13 @@ def run_model(
     ladder: Ladder | Sequence[float],
     moves: "Schedule | None",
     keywords: dict[str, Any],
+    notes: Sequence[str] = (),
 ) -> AnyFit:
     """What `sample` and the `fit_*` functions share. `result` reads `context` from the run."""
     settings, subject = Settings.from_keywords(keywords), subject_of(model, kind, context)
     ladder = checked_ladder(ladder, subject)
     kernel = kernel_for(model, [ladder], moves, subject)
-    return run_kernel(result, kernel, ladder, key, subject, settings, stacklevel=4)
+    return run_kernel(result, kernel, ladder, key, subject, settings, notes)
 
 
 def run_kernel(
@@ -71,19 +74,21 @@ def run_kernel(
     key: Array | int,
     subject: Subject,
     settings: Settings,
-    stacklevel: int = 3,
+    notes: Sequence[str] = (),
 ) -> AnyFit:
     driver = Driver(kernel, [ladder], as_key(key), subject, settings, judge_of(result, settings))
-    fit = result(driver.run()[0])
+    fit = result(reviewed(driver.run()[0], kernel.model, notes))
     fit._attach(kernel.model)
-    for warning in fit.warnings:
-        warnings.warn(warning, ConvergenceWarning, stacklevel=stacklevel)
+    for warning in with_review(fit).warnings:
+        if warning not in notes:  # those were given before the run
+            warn(warning, ConvergenceWarning)
     if settings.out is not None and driver.placement.leads:
         try:
+            save_review(fit.run, settings.out)
             fit.write_report(settings.out)
         except StorageError as error:
             message = f"{error} The run is saved: `jaxpop report {settings.out}` tries again."
-            warnings.warn(message, RuntimeWarning, stacklevel=stacklevel)
+            warn(message, RuntimeWarning)
     return fit
 
 

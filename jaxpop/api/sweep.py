@@ -1,11 +1,11 @@
 """Trying many ladders at once."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jax import Array
 
+from jaxpop.api.preparation import prepared, reviewed, warn, with_review
 from jaxpop.api.sample import checked_ladder, judge_of, kernel_for, subject_of
 from jaxpop.core.model import Model
 from jaxpop.errors import ConvergenceWarning, InputError
@@ -41,11 +41,14 @@ def sweep_ladders(
     named = ladders if isinstance(ladders, Mapping) else dict(enumerate(ladders))
     checked = [checked_ladder(ladder, subject) for ladder in named.values()]
     chosen = _settings(seeds, {name: v for name, v in settings.items() if v is not None})
-    kernel = kernel_for(model, checked, moves, subject)
-    runs = Driver(kernel, checked, as_key(key), subject, chosen, judge_of(Fit, chosen)).run()
-    sweep = LadderSweep(dict(zip(named, map(Fit, runs), strict=True)))
+    with prepared(model, chosen.float64) as (model, notes):
+        subject = subject_of(model)
+        kernel = kernel_for(model, checked, moves, subject)
+        runs = Driver(kernel, checked, as_key(key), subject, chosen, judge_of(Fit, chosen)).run()
+        fits = [with_review(Fit(reviewed(run, model, notes))) for run in runs]
+    sweep = LadderSweep(dict(zip(named, fits, strict=True)))
     for warning in sweep.warnings:
-        warnings.warn(warning, ConvergenceWarning, stacklevel=2)
+        warn(warning, ConvergenceWarning)
     return sweep
 
 

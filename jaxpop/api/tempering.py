@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxpop.api.preparation import prepared
 from jaxpop.api.sample import checked_ladder, run_kernel, subject_of
 from jaxpop.core.model import Model
 from jaxpop.errors import InputError
@@ -39,8 +40,11 @@ def simulated_tempering(
             "a ladder for it, run `sample` and pass its fit.run.ladder."
         )
     weights = _checked(log_pseudo_prior, len(ladder))
-    kernel = tempering_kernel(model, weights, log_pseudo_prior is None, moves)
-    return run_kernel(TemperingFit, kernel, ladder, key, subject, Settings.from_keywords(settings))
+    chosen = Settings.from_keywords(settings)
+    with prepared(model, chosen.float64) as (model, notes):
+        kernel = tempering_kernel(model, weights, log_pseudo_prior is None, moves)
+        subject = subject_of(model, "tempering")
+        return run_kernel(TemperingFit, kernel, ladder, key, subject, chosen, notes)
 
 
 def _checked(log_pseudo_prior: Any, rungs: int) -> np.ndarray:

@@ -33,6 +33,8 @@ class Settings:
     resume: carry on the run in `out`, or start it if there is none. Lengths count from its start.
     save_every: seconds between saves; by default 5, or more if saves would take 2% of the time.
     devices: the JAX devices to spread the populations over; by default all.
+    float64: compute in double precision, for this call alone. By default a user's model does so
+        where float32 would plainly spoil it; False forbids that.
     """
 
     sweeps: int | None = None
@@ -47,6 +49,7 @@ class Settings:
     resume: bool = False
     save_every: float | None = None
     devices: Sequence[Any] | None = None
+    float64: bool | None = None
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Settings":
@@ -75,6 +78,8 @@ class Settings:
             raise InputError("To resume or to save, name the run's folder with out (--out DIR).")
         if self.out is not None and not (isinstance(self.out, str | os.PathLike) and self.out):
             raise InputError(f"out is {self.out!r}; give the path of a folder.")
+        if not isinstance(self.float64, bool | None):
+            raise InputError(f"float64 is {self.float64!r}; give True or False.")
         if not isinstance(self.resume, bool):
             raise InputError(f"resume is {self.resume!r}; give True, and the folder as out.")
 

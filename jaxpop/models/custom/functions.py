@@ -8,14 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
-from numpyro.distributions.transforms import Transform, biject_to
+from numpyro.distributions.transforms import biject_to
 
 from jaxpop.core import noise
 from jaxpop.core.k_prior import log_k_prior_table
 from jaxpop.core.state import Block, Position, Sites
 from jaxpop.errors import InputError
+from jaxpop.models.custom.coordinates import Integers, limits_of
 from jaxpop.models.custom.model import CustomModel, build_model
-from jaxpop.models.custom.program import Flags, Program, Trace, hide_padding, without_overflow
+from jaxpop.models.custom.program import (
+    Flags,
+    Program,
+    Trace,
+    full_products,
+    hide_padding,
+    without_overflow,
+)
 
 _SHARED, _LIKELIHOOD = "the shared prior", "log_likelihood"
 
@@ -25,7 +33,8 @@ class Prior:
     """The prior of the shared sites: `sample(key)` gives a dict, `log_density(sites)` a number.
 
     `supports` maps a site to (low, high), either of which may be None, or to a NumPyro
-    constraint. Other sites range over the real numbers.
+    constraint. Other sites range over the real numbers. A site of integers needs a constraint,
+    such as `constraints.integer_interval(0, 3)`.
     """
 
     sample: Callable[..., Sites]
@@ -60,6 +69,14 @@ def from_functions(
     `sites` holds the shared sites and each block's, [k_max, ...]; `masks` holds each block's mask.
     The likelihood is a number, or an array of terms that sum to it.
     """
+    return build_model(functions_program(log_likelihood, shared, blocks), args, {})
+
+
+def functions_program(
+    log_likelihood: Callable[..., Array],
+    shared: Prior | None,
+    blocks: Mapping[str, ComponentPrior] | None,
+) -> Program:
     blocks = dict(blocks or {})
     if not callable(log_likelihood):
         raise InputError("Pass the log-likelihood function first, then its data.")
@@ -70,7 +87,7 @@ def from_functions(
         if not isinstance(prior, ComponentPrior):
             raise InputError(f"The block {name!r} is {prior!r}; give a jaxpop.ComponentPrior.")
         tables[name] = log_k_prior_table(prior.k_prior, prior.k_max, prior.k_min)
-    return build_model(FunctionsProgram(log_likelihood, shared, blocks, tables), args, {})
+    return FunctionsProgram(log_likelihood, shared, blocks, tables)
 
 
 @dataclass(frozen=True)
@@ -85,7 +102,8 @@ class FunctionsProgram(Program):
         shared: Sites = {}
         if self.shared is not None:
             shared, trace.log_priors[_SHARED] = _constrain(self.shared, position.shared)
-        trace.natural = trace.recorded = Position({}, shared)
+            trace.natural.shared.update(_described(self.shared, position.shared, shared, trace))
+        trace.recorded.shared.update(shared)
         sites, masks = dict(shared), {}
         for name, prior in self.blocks.items():
             block = position.blocks[name]
@@ -95,15 +113,17 @@ class FunctionsProgram(Program):
             }
             if repeated := sorted(stored.keys() & {*sites, *self.blocks}):
                 raise InputError(f"Two sites or blocks are named {repeated[0]!r}. Rename one.")
-            natural, densities = jax.vmap(lambda one, p=prior: _constrain(p, one, shared))(stored)
-            trace.natural.blocks[name] = Block(block.k, natural)
+            values, densities = jax.vmap(lambda one, p=prior: _constrain(p, one, shared))(stored)
+            trace.natural.blocks[name] = Block(block.k, _described(prior, stored, values, trace))
+            trace.recorded.blocks[name] = Block(block.k, values)
             trace.priors_of[name] = [f"the prior of {name}"]
             trace.log_priors[f"the prior of {name}"] = jnp.where(block.mask, densities, 0)
-            sites.update(natural)
+            sites.update(values)
             masks[name] = block.mask
         if repeated := sorted(shared.keys() & masks.keys()):
             raise InputError(f"Two sites or blocks are named {repeated[0]!r}. Rename one.")
-        terms = self.log_likelihood(sites, masks, *call[0])
+        with full_products():
+            terms = self.log_likelihood(sites, masks, *call[0])
         trace.log_likelihoods[_LIKELIHOOD] = jnp.asarray(terms, float)
         return trace
 
@@ -136,15 +156,26 @@ class FunctionsProgram(Program):
 
 
 def _draw(prior: Prior, key: Array, *given: Sites) -> Sites:
-    drawn = prior.sample(key, *given)
+    with full_products():
+        drawn = prior.sample(key, *given)
     if not isinstance(drawn, Mapping) or not drawn:
         raise InputError("A prior's sample must return a dict from each site's name to its value.")
     if unknown := sorted(prior.supports.keys() - drawn.keys()):
         raise InputError(f"supports names {unknown[0]!r}, but the sites are {sorted(drawn)}.")
-    for site, value in drawn.items():
-        if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
-            raise InputError(f"The site {site!r} is discrete, which is not supported. Sum it out.")
-    return _unconstrain(prior, {site: jnp.asarray(value, float) for site, value in drawn.items()})
+    stored = {}
+    for number, (site, value) in enumerate(drawn.items()):
+        transform = _transform(prior, site)
+        if isinstance(transform, Integers):
+            fraction = noise.uniform(noise.fold_in(key, number), jnp.shape(value))
+            stored[site] = transform.within(jnp.asarray(value, int), fraction)
+        elif jnp.issubdtype(jnp.result_type(value), jnp.floating):
+            stored[site] = transform.inv(jnp.asarray(value, float))
+        else:
+            raise InputError(
+                f"The site {site!r} is discrete. Give its range, as in supports={{{site!r}: "
+                "numpyro.distributions.constraints.integer_interval(0, 3)}."
+            )
+    return stored
 
 
 def _unconstrain(prior: Prior, natural: Sites) -> Sites:
@@ -152,29 +183,49 @@ def _unconstrain(prior: Prior, natural: Sites) -> Sites:
 
 
 def _constrain(prior: Prior, stored: Sites, *given: Sites) -> tuple[Sites, Array]:
-    """Natural values, and the log density of the stored ones."""
-    natural = {site: _transform(prior, site)(value) for site, value in stored.items()}
-    log_density = jnp.sum(jnp.asarray(prior.log_density(natural, *given), float))
-    for site, value in stored.items():
-        log_jacobian = _transform(prior, site).log_abs_det_jacobian(value, natural[site])
-        log_density = without_overflow(log_density + jnp.sum(log_jacobian), natural[site])
-    return natural, log_density
-
-
-def _transform(prior: Prior, site: str) -> Transform:
-    support = prior.supports.get(site, constraints.real)
-    if isinstance(support, tuple | list) and len(support) == 2:
-        low, high = (None if end in (None, -jnp.inf, jnp.inf) else end for end in support)
-        if low is None:
-            support = constraints.real if high is None else constraints.less_than(high)
+    """The values that the user's functions see, and the log density of the stored ones."""
+    values, log_jacobian = {}, jnp.zeros(())
+    for site, free in stored.items():
+        if isinstance(transform := _transform(prior, site), Integers):
+            values[site] = transform.rounded(free)
+            log_jacobian += transform.log_jacobian(free).sum()
         else:
-            support = (
-                constraints.greater_than(low) if high is None else constraints.interval(low, high)
-            )
+            values[site] = transform(free)
+            log_jacobian += jnp.sum(transform.log_abs_det_jacobian(free, values[site]))
+    with full_products():
+        log_density = jnp.sum(jnp.asarray(prior.log_density(values, *given), float)) + log_jacobian
+    for value in values.values():
+        log_density = without_overflow(log_density, value)
+    return values, log_density
+
+
+def _described(prior: Prior, stored: Sites, values: Sites, trace: Trace) -> Sites:
+    """The natural values, which leave integers unrounded. Each site's kind goes into `trace`."""
+    natural = dict(values)
+    for site, free in stored.items():
+        if isinstance(transform := _transform(prior, site), Integers):
+            natural[site] = transform.unrounded(free)
+            trace.discrete.append(site)
+        elif (limits := limits_of(_support(prior, site))) is not None:
+            trace.limits[site] = limits
+    return natural
+
+
+def _transform(prior: Prior, site: str) -> Any:
+    support = _support(prior, site)
     try:
-        return biject_to(support)
+        return Integers.of(support) or biject_to(support)
     except NotImplementedError:
         raise InputError(
-            f"The support of {site!r} is {support!r}; give (low, high) or a continuous NumPyro "
-            "constraint."
+            f"The support of {site!r} is {support!r}; give (low, high) or a NumPyro constraint."
         ) from None
+
+
+def _support(prior: Prior, site: str) -> Any:
+    support = prior.supports.get(site, constraints.real)
+    if not (isinstance(support, tuple | list) and len(support) == 2):
+        return support
+    low, high = (None if end in (None, -jnp.inf, jnp.inf) else end for end in support)
+    if low is None:
+        return constraints.real if high is None else constraints.less_than(high)
+    return constraints.greater_than(low) if high is None else constraints.interval(low, high)

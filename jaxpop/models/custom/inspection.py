@@ -1,6 +1,6 @@
 """A first look at a user's model: its blocks, the widths of its priors, and its mistakes."""
 
-import hashlib
+import uuid
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,16 +10,26 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import logsumexp
 
+from jaxpop.api.precision import in_float64
 from jaxpop.core import noise
 from jaxpop.core.k_prior import log_k_prior_table
-from jaxpop.core.state import Block, Position, Sites, take
+from jaxpop.core.state import Position, Sites
 from jaxpop.errors import InputError
+from jaxpop.models.custom.fingerprint import Traced, compiled_quickly
+from jaxpop.models.custom.probes import PROBES, Probes, probe, refuse_leaks, refuse_nan
 from jaxpop.models.custom.program import Arguments, Data, Program, Trace
 
 _DRAWS = 1024
-_PROBES = 48
-_KEPT_PROGRAMS = 64
-_compiled: dict[str, Any] = {}
+_MOST_LOST = 0.005  # of a prior's mass
+
+
+class Findings(NamedTuple):
+    """What the inspection saw, for checks on the host before and after a run."""
+
+    contents: str  # a digest of the function's operations and constants
+    draws: Position  # from the prior, leaves [draws, ...]
+    limits: dict[str, tuple[float, float]]  # as in `Trace`
+    lost: dict[str, float]  # by site: the share of its prior that floats cannot hold
 
 
 @dataclass(frozen=True)
@@ -31,12 +41,16 @@ class Definition:
 
     program: Program = field(compare=False, repr=False)
     arguments: Arguments = field(compare=False, repr=False)
+    findings: Findings = field(compare=False, repr=False)
     fingerprint: str
     blocks: tuple[str, ...]
     shared_size: int  # how many stored numbers belong to no block
     slot_axes: tuple[tuple[str, int], ...]
     improper: tuple[str, ...]  # sites with no density to draw from
     unnormalized: tuple[str, ...]  # factors of the prior whose integral is not known
+    discrete: tuple[str, ...]  # sites whose stored numbers are rounded for the model
+    calls_host: bool
+    float64: bool
 
 
 class Inspection(NamedTuple):
@@ -45,54 +59,61 @@ class Inspection(NamedTuple):
     spreads: Sites
 
 
-class _Probes(NamedTuple):
-    ks: dict[str, Array]  # [probes]
-    leaks: dict[str, Sites]  # by output, then by padded site: [probes]
-    nan: Sites  # by density: [probes]
+def traced_once(program: Program, arguments: Arguments, data: Data) -> tuple[Traced, Trace]:
+    """All that one run computes. Of the trace, only names and shapes may be read."""
+    traces: list[Trace] = []
+
+    def run(data: Data, key: Array) -> Any:
+        traces.append(trace := program.draw(arguments.joined(data), key, None))
+        densities = trace.log_priors, trace.prior_factors, trace.log_likelihoods
+        return trace.stored, trace.natural, trace.recorded, densities, trace.log_k_priors
+
+    return Traced.of(run, data, jax.random.key(0)), traces[0]
 
 
 def inspect_model(program: Program, arguments: Arguments, data: Data) -> Inspection:
-    traces: list[Trace] = []
+    traced, trace = traced_once(program, arguments, data)
+    if not trace.log_priors:
+        raise InputError("The model has no parameter to sample. Give it a latent site.")
+    if (simpler := program.simplified(trace, arguments, data)) is not program:
+        return inspect_model(simpler, arguments, data)
 
-    def look(data: Data) -> tuple[Position, Array, Sites, _Probes]:
+    def look(data: Data) -> tuple[Position, Sites, Sites, Probes]:
         call = arguments.joined(data)
 
-        def draw(key: Array) -> tuple[Position, Array, Sites]:
-            traces.append(trace := program.draw(call, key, None))
-            if not trace.log_priors:
-                raise InputError("The model has no parameter to sample. Give it a latent site.")
-            log_prior = sum(density.sum() for density in trace.log_priors.values())
-            return trace.stored, jnp.isfinite(log_prior), trace.log_k_priors
+        def draw(key: Array) -> tuple[Position, Sites, Sites]:
+            trace = program.draw(call, key, None)
+            return trace.stored, trace.log_priors, trace.log_k_priors
 
-        positions, finite, tables = jax.vmap(draw)(noise.split(jax.random.key(0), _DRAWS))
-        first = jax.tree.map(lambda leaf: leaf[:_PROBES], (positions, tables))
-        probes = lax.map(lambda row: _probe(program, call, *row), (*first, jnp.arange(_PROBES)))
-        return positions, finite, tables, probes
+        positions, log_priors, tables = jax.vmap(draw)(noise.split(jax.random.key(0), _DRAWS))
+        first = jax.tree.map(lambda leaf: leaf[:PROBES], (positions, tables))
+        probes = lax.map(lambda row: probe(program, call, *row), (*first, jnp.arange(PROBES)))
+        return positions, log_priors, tables, probes
 
-    lowered = jax.jit(look).lower(data)
-    trace = traces[0]
     blocks, factors = tuple(trace.log_k_priors), tuple(trace.unnormalized)
-    described = [lowered.as_text(), lowered.out_tree, blocks, factors, trace.improper]
-    fingerprint = hashlib.sha256(repr([*described, arguments.data_at]).encode()).hexdigest()
-    if fingerprint not in _compiled:
-        if len(_compiled) >= _KEPT_PROGRAMS:
-            del _compiled[next(iter(_compiled))]
-        # It runs once, so optimising it would take longer than it saves.
-        options: Any = {"xla_backend_optimization_level": 0}
-        _compiled[fingerprint] = lowered.compile(options)
-    positions, finite, tables, probes = jax.device_get(_compiled[fingerprint](data))
-    _refuse_leaks(probes)
-    _refuse_nan(probes)
+    # No trace shows what a function on the host does, so its programs are never shared.
+    unique = uuid.uuid4() if traced.calls_host else None
+    fingerprint = traced.fingerprint(blocks, factors, trace.improper, arguments.data_at, unique)
+    with program.running():
+        looked = compiled_quickly(f"look {fingerprint}", look, data)(data)
+        positions, log_priors, tables, probes = jax.device_get(looked)
+    refuse_leaks(probes)
+    refuse_nan(probes, trace)
     source = Definition(
         program,
         arguments,
+        Findings(traced.contents, positions, trace.limits, _lost(trace, positions, log_priors)),
         fingerprint,
         blocks,
         shared_size=sum(values[0].size for values in positions.shared.values()),
         slot_axes=tuple(trace.slot_axes.items()),
         improper=tuple(trace.improper),
         unnormalized=factors,
+        discrete=tuple(trace.discrete),
+        calls_host=traced.calls_host,
+        float64=in_float64(),
     )
+    finite = np.all([np.isfinite(d).reshape(_DRAWS, -1).all(1) for d in log_priors.values()], 0)
     return Inspection(
         source,
         tuple(jnp.asarray(_marginal(trace.log_k_priors[name], tables[name])) for name in blocks),
@@ -100,68 +121,24 @@ def inspect_model(program: Program, arguments: Arguments, data: Data) -> Inspect
     )
 
 
-def _probe(program: Program, call: Any, position: Position, tables: Sites, index: Array) -> _Probes:
-    """Evaluate with each site's padding shown in turn. Every other probe has the least k."""
-    for number, (name, block) in enumerate(position.blocks.items()):
-        lowest = jnp.argmax(jnp.isfinite(tables[name])).astype(jnp.int32)
-        k = jnp.where((index >> number % 4) % 2 == 0, lowest + (index % 3 == 1), block.k)
-        position = position.with_block(name, Block(jnp.minimum(k, block.k_max), block.components))
-    padded = [site for block in position.blocks.values() for site in block.components]
-
-    def outputs(shown: Array) -> tuple[Sites, Sites]:
-        exposed = {site: shown == number for number, site in enumerate(padded)}
-        trace = program.evaluate(call, position, exposed)
-        densities = {**trace.log_priors, **trace.prior_factors, **trace.log_likelihoods}
-        for site, value in trace.observed.items():
-            # NumPyro reads a NaN in the data as a value outside the support.
-            unusable = jnp.isnan(value).any() & jnp.isinf(densities[site])
-            densities[site] = jnp.where(unusable, jnp.nan, densities[site])
-        for site, floor in trace.floors.items():
-            densities[site] = jnp.maximum(densities[site], floor)
-        # A derived site with an axis of slots may hold padding; its reader has the mask.
-        slots = {block.k_max for block in position.blocks.values()}
-        derived = {
-            site: value
-            for site, value in trace.recorded.shared.items()
-            if site not in densities and not slots & set(value.shape)
-        }
-        return densities, derived
-
-    densities, derived = jax.vmap(outputs)(jnp.arange(-1, len(padded)))
-    leaks = {
-        output: {
-            site: ~jnp.isclose(values[0], values[number + 1], 1e-5, 1e-5, equal_nan=True).all()
-            for number, site in enumerate(padded)
-        }
-        for output, values in {**densities, **derived}.items()
-    }
-    nan = {site: jnp.isnan(values).any() for site, values in take(densities, 0).items()}
-    return _Probes({name: block.k for name, block in position.blocks.items()}, leaks, nan)
-
-
-def _refuse_leaks(probes: _Probes) -> None:
-    for output, by_site in probes.leaks.items():
-        if sites := [site for site, leaked in by_site.items() if leaked.any()]:
-            raise InputError(
-                f"{output!r} depends on the padding of {', '.join(map(repr, sites))}: components "
-                "that do not exist would count. Leave them out with the block's mask, as in "
-                "jnp.where(mask, value, 0).sum()."
-            )
-
-
-def _refuse_nan(probes: _Probes) -> None:
-    for site, nan in probes.nan.items():
-        if nan.all():
-            raise InputError(
-                f"The log density of {site!r} is NaN at each of {_PROBES} draws from the prior. "
-                "Check its data for NaN, and its parameters for values out of range."
-            )
-        for block, ks in probes.ks.items():
-            if (ks == 0).any() and nan[ks == 0].all():
-                raise InputError(
-                    f"The log density of {site!r} is NaN when {block!r} has no component. Define "
-                    "it there, or set k_min=1."
+def _lost(trace: Trace, positions: Position, log_priors: Sites) -> dict[str, float]:
+    """The sites that often draw a value which floats cannot hold, or whose density overflows."""
+    shares = {}
+    owners: list[tuple[Sites, Any]] = [(positions.shared, np.ones(_DRAWS, bool))]
+    for block in positions.blocks.values():
+        owners.append((block.components, np.arange(block.k_max) < block.k[:, None]))
+    for sites, live in owners:
+        for site in sorted(sites.keys() - {*trace.improper}):
+            lost: Any = np.isinf(sites[site])
+            if site in trace.limits and site not in trace.exact:
+                lost |= (sites[site] < trace.limits[site][0]) | (
+                    sites[site] > trace.limits[site][1]
                 )
+            lost = lost.reshape(*live.shape, -1).any(axis=-1)
+            if site in log_priors and site not in trace.exact:
+                lost |= np.isinf(log_priors[site])
+            shares[site] = float(lost[live].sum() / max(live.sum(), _DRAWS // 4))
+    return {site: share for site, share in shares.items() if share > _MOST_LOST}
 
 
 def _marginal(table: Any, drawn: np.ndarray) -> np.ndarray:

@@ -2,10 +2,11 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +14,23 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxpop.api.precision import in_float64, release_conversions
+from jaxpop.api.preparation import Review
 from jaxpop.core.model import Model
 from jaxpop.core.state import Block, Position, Sites
 from jaxpop.errors import InputError
+from jaxpop.models.custom import rounding
 from jaxpop.models.custom.answers.fit import CustomFit, context_of
-from jaxpop.models.custom.inspection import Definition, inspect_model
+from jaxpop.models.custom.fingerprint import detached, kept
+from jaxpop.models.custom.inspection import Definition, inspect_model, traced_once
 from jaxpop.models.custom.moves.schedule import default_ladder, default_sweep, weighted
 from jaxpop.models.custom.program import Arguments, Data, Program
+from jaxpop.moves.coordinates import numbers_of, with_numbers
 from jaxpop.moves.warm_start import WarmStart
 from jaxpop.population.ladder import Ladder
 from jaxpop.population.schedule import Schedule
 
+Result = TypeVar("Result")
 # Sums of a few points each resolve a ratio as well as single points, and keep the state small.
 _MOST_TERMS = 256
 _NEEDS_CONCRETE_VALUES = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
@@ -59,11 +66,13 @@ class CustomModel(Model):
         self, steps: int = 200, optimizer: optax.GradientTransformation | None = None
     ) -> "CustomModel":
         """Start each chain `steps` of an Optax optimiser uphill from its draw from the prior."""
+        if fault := _derivative_faults(self).reverse:
+            raise InputError(f"A warm start needs a gradient, and {fault}. Leave it out.")
         return replace(self, warm_start=WarmStart(steps, optimizer))
 
     def with_traced_arguments(self, args: tuple, kwargs: dict) -> "CustomModel":
         """The same model on arguments that a caller's jit has traced. They are not checked."""
-        arguments, data = Arguments.split(args, kwargs)
+        arguments, data = Arguments.split(args, kwargs, traced=bool(self.data))
         fingerprint = f"{self.source.fingerprint} with data at {arguments.data_at}"
         source = replace(self.source, arguments=arguments, fingerprint=fingerprint)
         return replace(self, data=data, source=source)
@@ -75,6 +84,54 @@ class CustomModel(Model):
     @property
     def has_proper_prior(self) -> bool:
         return not self.source.improper and not self.source.unnormalized
+
+    @property
+    def differentiable(self) -> bool:
+        """Whether the densities have derivatives in both forward and reverse mode."""
+        return not any(_derivative_faults(self))
+
+    @property
+    def costly(self) -> bool:
+        """Whether the likelihood runs on the host, where each call counts."""
+        return self.source.calls_host
+
+    # What `sample` asks before and after a run: see `jaxpop.api.preparation.Reviewed`.
+
+    def review(self) -> Review:
+        source = self.source
+        faults = [] if source.program.is_numpy else list(filter(None, _derivative_faults(self)))
+        notes = [
+            f"Moves that need derivatives are left out, since {fault}." for fault in faults[:1]
+        ]
+        return rounding.review(source, self.data)._replace(notes=notes)
+
+    def in_current_precision(self) -> "CustomModel":
+        source = self.source
+        if source.float64 != in_float64():
+            call = source.arguments.joined(source.arguments.unrounded(self.data))
+            built = build_model(source.program, *call)
+            return replace(built, added_moves=self.added_moves, warm_start=self.warm_start)
+        data = tuple(map(jnp.asarray, source.arguments.originals))
+        if (
+            traced_once(source.program, source.arguments, data)[0].contents
+            != source.findings.contents
+        ):
+            raise InputError(
+                "The model's function no longer computes what it did when the model was built: it "
+                "reads a variable that has changed since, or draws random numbers of its own. Pass "
+                "such values as arguments, or build the model again."
+            )
+        return self
+
+    @property
+    def built_in_float64(self) -> bool:
+        return self.source.float64
+
+    def running(self) -> AbstractContextManager:
+        return self.source.program.running()
+
+    def doubts(self, draws: Position) -> list[str]:
+        return rounding.doubts(self.source, self.data, draws)
 
     def default_moves(self, tempered: bool) -> Sequence[Schedule]:
         return [*default_sweep(self, tempered), *self.added_moves]
@@ -140,6 +197,7 @@ def build_model(program: Program, args: tuple, kwargs: dict) -> CustomModel:
             "A model is checked against its data when it is built, which cannot happen under jit "
             "or vmap. Build it outside, and pass the model in: it is a pytree."
         )
+    release_conversions()
     # A model that hands its data to NumPy, or branches on them, gets them as constants.
     for traced in True, False:
         arguments, data = Arguments.split(args, kwargs, traced)
@@ -153,8 +211,47 @@ def build_model(program: Program, args: tuple, kwargs: dict) -> CustomModel:
             failure = error
     raise InputError(
         "The model uses a sampled value, such as k, in a shape, a slice, a Python `if` or a NumPy "
-        "call; the error above shows where. Keep arrays k_max long and use jnp.where(mask, ...)."
+        "call; the error above shows where. Keep arrays k_max long and use jnp.where(mask, ...), "
+        "and jaxpop.weights for Dirichlet weights. Choose by a discrete site with jnp.where or "
+        "lax.switch. A likelihood that needs NumPy or compiled code goes to jaxpop.from_numpy."
     ) from failure
+
+
+class _Faults(NamedTuple):
+    """Why each kind of derivative fails; empty if it does not."""
+
+    reverse: str = ""
+    forward: str = ""
+
+
+def _derivative_faults(model: CustomModel) -> _Faults:
+    if model.source.program.is_numpy:
+        return _Faults(*["the likelihood is not written in JAX"] * 2)
+    batch = jax.tree.map(lambda leaf: leaf[:2], model.source.findings.draws)
+
+    def fault(kind: str, derivative: Any) -> str:
+        def at(model: CustomModel, position: Position) -> Any:
+            def log_density(numbers: Any) -> Array:
+                moved = with_numbers(position, numbers)
+                return model.log_prior(moved) + model.log_likelihood(moved).sum()
+
+            return derivative(log_density, numbers_of(position))
+
+        # Some rules are missed only once they are batched.
+        try:
+            jax.eval_shape(jax.vmap(at, (None, 0)), model, batch)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            reason = re.split(r"\.\s|\n", str(error).strip())[0].rstrip(".")
+            return f'the model has no {kind} derivative (JAX says "{reason}")'
+        return ""
+
+    return kept(
+        f"derivatives {model.source.fingerprint}",
+        lambda: _Faults(
+            fault("reverse-mode", lambda function, at: jax.grad(function)(at)),
+            fault("forward-mode", lambda function, at: jax.jvp(function, (at,), (at,))),
+        ),
+    )
 
 
 def _grown(block: Block) -> tuple[Block, Array]:
@@ -162,11 +259,21 @@ def _grown(block: Block) -> tuple[Block, Array]:
     return Block(slot + 1, block.components), slot
 
 
-# Under jit the user's function is traced once for each of these, however many moves call it, and
-# what a caller leaves unused is never computed.
+def _jitted(static: int) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """The user's function is then traced once, however many moves call it, and what a caller
+    leaves unused is never computed. The first `static` arguments are not arrays."""
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        def call(*arguments: Any) -> Result:
+            return detached(partial(function, *arguments[:static]))(*arguments[static:])
+
+        call.__name__ = function.__name__
+        return jax.jit(call, static_argnums=range(static))
+
+    return decorate
 
 
-@partial(jax.jit, static_argnums=0)
+@_jitted(static=1)
 def _evaluate(source: Definition, data: Data, tables: Sites, position: Position) -> _Densities:
     trace = source.program.evaluate(source.arguments.joined(data), position, None)
     weight = sum((factor.sum() for factor in trace.prior_factors.values()), jnp.zeros(()))
@@ -197,18 +304,18 @@ def _terms(log_likelihoods: list[Array]) -> Array:
     return jnp.pad(terms, (0, -len(terms) % group)).reshape(-1, group).sum(axis=1)
 
 
-@partial(jax.jit, static_argnums=0)
+@_jitted(static=1)
 def _draw(source: Definition, data: Data, key: Array, ks: dict[str, Array]) -> Position:
     return source.program.draw(source.arguments.joined(data), key, ks).stored
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@_jitted(static=2)
 def _draw_component(
     source: Definition, block: str, data: Data, key: Array, position: Position, slot: Array
 ) -> Sites:
     return source.program.draw_component(source.arguments.joined(data), key, position, block, slot)
 
 
-@partial(jax.jit, static_argnums=0)
+@_jitted(static=1)
 def _unconstrain(source: Definition, data: Data, natural: Position) -> Position:
     return source.program.unconstrain(source.arguments.joined(data), natural)

@@ -1,6 +1,7 @@
 """A user's model as four pure functions, whichever way it was written."""
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -37,6 +38,18 @@ class Trace:
     unnormalized: list[str] = field(default_factory=list)  # of the prior's factors
     # By site: a log density below which padding may show through without harm.
     floors: dict[str, float] = field(default_factory=dict)
+    # By site: the stored values past which floats cannot hold the natural one.
+    limits: dict[str, tuple[float, float]] = field(default_factory=dict)
+    exact: list[str] = field(default_factory=list)  # sites whose density holds past their limits
+    discrete: list[str] = field(default_factory=list)
+    # Discrete sites that the model asks to have summed out: their shape and their values.
+    enumerable: dict[str, tuple[tuple[int, ...], range]] = field(default_factory=dict)
+    log_masses: Sites = field(default_factory=dict)  # of those, number by number, if summed out
+    conditioned: list[str] = field(default_factory=list)  # blocks' sites that a handler fixes
+
+    @property
+    def densities(self) -> Sites:
+        return {**self.log_priors, **self.prior_factors, **self.log_likelihoods}
 
 
 class Arguments(NamedTuple):
@@ -45,20 +58,45 @@ class Arguments(NamedTuple):
     structure: Any
     leaves: tuple[Any, ...]
     data_at: tuple[int, ...]
+    originals: tuple[Any, ...] = ()  # the data before JAX rounded them
 
     @classmethod
     def split(cls, args: tuple, kwargs: dict, traced: bool = True) -> tuple["Arguments", Data]:
         leaves, structure = jax.tree.flatten((args, kwargs))
-        data_at = tuple(index for index, leaf in enumerate(leaves) if traced and _is_data(leaf))
-        data = tuple(jnp.asarray(leaves[index]) for index in data_at)
+        data_at = tuple(
+            index
+            for index, leaf in enumerate(leaves)
+            if isinstance(leaf, jax.core.Tracer) or (traced and _is_data(leaf))
+        )
+        # Copies, since the caller may write to an array later. A tracer must not be kept.
+        given = [_copied(leaves[index]) for index in data_at]
+        originals = tuple(None if isinstance(leaf, jax.core.Tracer) else leaf for leaf in given)
         rest = tuple(None if index in data_at else leaf for index, leaf in enumerate(leaves))
-        return cls(structure, rest, data_at), data
+        return cls(structure, rest, data_at, originals), tuple(map(jnp.asarray, given))
+
+    def unrounded(self, data: Data) -> tuple[Any, ...]:
+        """The originals of `data`, but for any that was replaced since."""
+        return tuple(
+            original if _rounds_to(original, leaf) else leaf
+            for original, leaf in zip(self.originals, data, strict=True)
+        )
 
     def joined(self, data: Data) -> tuple[tuple, dict]:
         leaves = list(self.leaves)
         for index, leaf in zip(self.data_at, data, strict=True):
             leaves[index] = leaf
         return jax.tree.unflatten(self.structure, leaves)
+
+
+def _copied(leaf: Any) -> Any:
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+
+
+def _rounds_to(original: Any, leaf: Array) -> bool:
+    if not isinstance(original, np.ndarray | np.generic | float):
+        return False
+    with np.errstate(over="ignore"):
+        return np.array_equal(np.asarray(original).astype(leaf.dtype), leaf, equal_nan=True)
 
 
 def _is_data(leaf: Any) -> bool:
@@ -83,6 +121,25 @@ class Program(ABC):
 
     @abstractmethod
     def unconstrain(self, call: tuple[tuple, dict], natural: Position) -> Position: ...
+
+    def simplified(self, trace: Trace, arguments: Arguments, data: Data) -> "Program":
+        """A program with the same posterior that is better to sample, given one trace of this."""
+        return self
+
+    def running(self) -> AbstractContextManager:
+        """A context for compiled code that runs this program."""
+        return nullcontext()
+
+    @property
+    def is_numpy(self) -> bool:
+        """Whether the likelihood is a function of NumPy arrays."""
+        return False
+
+
+def full_products() -> AbstractContextManager:
+    """A GPU rounds the factors of matrix products to ten bits, unless it is told otherwise."""
+    config: Any = jax.config
+    return jax.default_matmul_precision(config.jax_default_matmul_precision or "highest")
 
 
 def hide_padding(site: str, values: Array, mask: Array, exposed: Flags = None) -> Array:

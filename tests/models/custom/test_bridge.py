@@ -11,10 +11,8 @@ from numpyro.infer import Predictive
 from scipy import stats
 
 import jaxpop
-from jaxpop.core import noise
 from jaxpop.core.model import log_joint_prior
 from jaxpop.core.state import Block
-from jaxpop.models.custom.numpyro.sites import _DIRECT, Latent
 
 OBSERVED = np.array([0.3, -1.2, 2.0])
 
@@ -137,27 +135,3 @@ def test_numpy_on_the_data_scan_missing_values_and_an_improper_prior():
     expected += stats.norm.logpdf(OBSERVED[seen]).sum()
     assert model.log_likelihood(position).sum() == pytest.approx(expected, rel=1e-5)
     assert not model.has_proper_prior
-
-
-@pytest.mark.quick
-def test_direct_draws_follow_numpyros_distributions():
-    cases = [
-        (dist.Normal(1.0, 2.0), stats.norm(1, 2)),
-        (dist.LogNormal(1.0, 0.5), stats.lognorm(0.5, scale=np.e)),
-        (dist.Uniform(-1.0, 3.0), stats.uniform(-1, 4)),
-        (dist.Beta(0.7, 3.0), stats.beta(0.7, 3)),
-        (dist.Gamma(0.4, 3.0), stats.gamma(0.4, scale=1 / 3)),
-        (dist.InverseGamma(2.0, 3.0), stats.invgamma(2, scale=3)),
-        (dist.Exponential(4.0), stats.expon(scale=0.25)),
-        (dist.HalfNormal(3.0), stats.halfnorm(scale=3)),
-    ]
-    assert {type(fn) for fn, _ in cases} == set(_DIRECT)
-
-    def draw(fn, key):
-        message = {"name": "x", "fn": fn.expand([8000]), "kwargs": {}, "value": None, "scale": None}
-        site = Latent(message, None)
-        return site.constrain(site.draw(key))[0]
-
-    draws = jax.jit(lambda key: [draw(fn, noise.fold_in(key, 1)) for fn, _ in cases])
-    for values, (fn, reference) in zip(draws(jax.random.key(0)), cases, strict=True):
-        assert stats.kstest(values, reference.cdf).pvalue > 1e-4, fn

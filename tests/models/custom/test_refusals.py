@@ -38,7 +38,8 @@ def slices_by_k():
 
 
 CASES = {
-    "'x' is discrete": lambda: sample("x", dist.Bernoulli(0.5)),
+    "'x' is discrete": lambda: sample("x", dist.Multinomial(3, np.ones(2) / 2)),
+    "'x' are in no block": lambda: jaxpop.weights("x"),
     "'x' has a Delta": lambda: sample("x", dist.Delta(1.0)),
     "'x' has the support": lambda: sample("x", dist.ProjectedNormal(np.ones(2))),
     "'x' is a numpyro.param": lambda: numpyro.param("x", 1.0),

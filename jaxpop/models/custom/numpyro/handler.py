@@ -1,10 +1,11 @@
 """The effect handler that runs a NumPyro model and sorts its sites into prior and likelihood."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.primitives import Messenger
@@ -12,7 +13,8 @@ from numpyro.primitives import Messenger
 from jaxpop.core.state import Block, Position
 from jaxpop.errors import InputError
 from jaxpop.models.custom.numpyro import primitives
-from jaxpop.models.custom.numpyro.sites import Latent, layers
+from jaxpop.models.custom.numpyro.distributions import LiveDirichlet, layers
+from jaxpop.models.custom.numpyro.sites import Continuous, Discrete, Latent, Weights
 from jaxpop.models.custom.program import Flags, Trace, hide_padding
 
 # NumPyro gives a mixture's zero weights the log of the smallest float, about -87, not -inf.
@@ -20,17 +22,25 @@ _MIXTURE_FLOOR = -60.0
 
 
 class Bridge(Messenger):
-    """Takes each k from `count(block, log_k_prior)` and each stored value from `stored`."""
+    """Takes each k from `count(block, log_k_prior)` and each stored value from `stored`.
+
+    Discrete sites in `fixed` take that value and are not stored. Dirichlet sites in `weights` are
+    read as the weights of their block's components.
+    """
 
     def __init__(
         self,
         count: Callable[[str, Any], Array],
         stored: Callable[[Latent, str | None], Array],
         exposed: Flags = None,
+        fixed: Mapping[str, Any] | None = None,
+        weights: Collection[str] = (),
     ) -> None:
         super().__init__()
         self.count, self.stored, self.exposed = count, stored, exposed
+        self.fixed, self.weights = fixed or {}, weights
         self.trace = Trace()
+        self.maybe_weights: list[str] = []
         self._block_names: dict[primitives.components, str] = {}
         self._seen: set[str] = set()
 
@@ -77,27 +87,55 @@ class Bridge(Messenger):
             raise InputError(primitives.nesting_message(self._block_names[blocks[0]]))
         return blocks[0] if blocks else None
 
+    def _latent(self, msg: Any, block: primitives.components | None) -> Latent:
+        base, dim = layers(msg["fn"])[-1], None if block is None else block.dim
+        if block is not None:
+            could_be = isinstance(base, dist.Dirichlet) and base.shape() == block.mask.shape
+            self.maybe_weights += [msg["name"]] * could_be
+            if isinstance(base, LiveDirichlet) or (could_be and msg["name"] in self.weights):
+                return Weights(msg, block.dim, block.mask)
+        return (Discrete if msg["fn"].support.is_discrete else Continuous)(msg, dim)
+
     def _sample(self, msg: Any) -> None:
         block, name, trace = self._block_of(msg), msg["name"], self.trace
         block_name = None if block is None else self._block_names[block]
-        site = Latent(msg, None if block is None else block.dim)
+        site = self._latent(msg, block)
+        if isinstance(site, Discrete) and name in self.fixed:
+            msg["value"] = jnp.broadcast_to(self.fixed[name], site.fn.shape())
+            trace.recorded.shared[name] = msg["value"]
+            trace.log_masses[name] = site.log_mass(msg["value"])
+            return
         stored = sites_of(trace.stored, block_name)[name] = self.stored(site, block_name)
         if block is not None:
             stored = hide_padding(name, stored, block.mask, self.exposed)
-        msg["value"], log_density = site.constrain(stored)
+        msg["value"], natural, log_density = site.constrain(stored)
         if block is not None:
             log_density = jnp.where(block.mask, log_density, 0)
             trace.priors_of[self._block_names[block]].append(name)
         trace.log_priors[name] = log_density
-        for position in trace.natural, trace.recorded:
-            sites_of(position, block_name)[name] = site.slots_first(msg["value"])
+        sites_of(trace.natural, block_name)[name] = site.slots_first(natural)
+        sites_of(trace.recorded, block_name)[name] = site.slots_first(msg["value"])
+        self._describe(site, msg)
+
+    def _describe(self, site: Latent, msg: Any) -> None:
+        trace, name = self.trace, site.name
         if site.axis is not None:
             trace.slot_axes[name] = site.axis
-        if site.improper:
-            trace.improper.append(name)
+        if site.limits is not None:
+            trace.limits[name] = site.limits
+        trace.improper += [name] * site.improper
+        trace.exact += [name] * site.exact
+        if isinstance(site, Discrete):
+            trace.discrete.append(name)
+            asked = site.axis is None and msg["infer"].get("enumerate") == "parallel"
+            if asked and (values := _values_of(site)) is not None:
+                trace.enumerable[name] = site.fn.shape(), values
 
     def _observe(self, msg: Any) -> None:
         value = self.trace.observed[msg["name"]] = jnp.asarray(msg["value"])
+        if primitives.WAS_LATENT in msg and (block := self._block_of(msg)) is not None:
+            msg["fn"] = msg["fn"].mask(block.mask_over(0))
+            self.trace.conditioned.append(msg["name"])
         log_density = msg["fn"].log_prob(value)
         if msg["scale"] is not None:
             log_density = msg["scale"] * log_density
@@ -120,6 +158,16 @@ class Bridge(Messenger):
             value, name = jnp.moveaxis(value, axis, 0), self._block_names[block]
             self.trace.slot_axes[msg["name"]] = axis
         sites_of(self.trace.recorded, name)[msg["name"]] = value
+
+
+def _values_of(site: Discrete) -> range | None:
+    """If they are few and known before the model runs."""
+    low, count = site.transform
+    if count is None or any(
+        isinstance(end, jax.core.Tracer) or np.ndim(end) for end in (low, count)
+    ):
+        return None
+    return range(int(low), int(low) + int(count))
 
 
 def sites_of(position: Position, block: str | None) -> dict[str, Array]:

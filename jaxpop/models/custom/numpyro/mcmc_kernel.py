@@ -1,5 +1,6 @@
 """The population sampler as a kernel for `numpyro.infer.MCMC`."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,12 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 
+from jaxpop.api.preparation import warn
 from jaxpop.api.sample import checked_ladder, subject_of
 from jaxpop.core.metropolis import temper
 from jaxpop.core.model import evaluate
 from jaxpop.core.state import Block, Position, select, take
-from jaxpop.errors import InputError
+from jaxpop.errors import ConvergenceWarning, InputError
 from jaxpop.models.custom.model import CustomModel
+from jaxpop.models.custom.numpyro import gibbs
 from jaxpop.models.custom.numpyro.program import from_numpyro
 from jaxpop.population.kernel import START_ATTEMPTS, PopulationKernel, is_finite, population_kernel
 from jaxpop.population.ladder import Ladder
@@ -36,13 +39,15 @@ class PopulationRJState(NamedTuple):
     population: PopulationState
     num_warmup: Array
     rng_key: Array
+    natural: Position | None = None  # within Gibbs: the cold chain in the model's own units
 
 
 class PopulationRJ(MCMCKernel):
     """Each of NumPyro's chains is a whole population, and its samples are the cold chain's.
 
     A block's k is the site of the block's name, and its sites have NaN as padding. A model with
-    no block gets parallel tempering.
+    no block gets parallel tempering. As a block of NumPyro's `Gibbs` it runs one cold chain, and
+    must own every count and every site of a block.
 
     Args:
         ladder: By default 12 rungs down to the prior, spaced in warm-up to swap equally often.
@@ -71,6 +76,24 @@ class PopulationRJ(MCMCKernel):
                 "jaxpop.sample for those, or pass it the ladder that one ended with."
             )
         self._moves, self._added_moves, self._warm_start = moves, added_moves, warm_start
+        self._within_gibbs = False
+
+    def wrap_model(self, wrapper: Callable[..., Any]) -> "PopulationRJ":
+        if self._ladder is not None and len(self._ladder) > 1:
+            raise InputError(
+                "Within Gibbs, PopulationRJ runs one cold chain: the other kernels would ignore "
+                "what hotter chains say of their sites, which biases them. Leave the ladder out, "
+                "or give every site to PopulationRJ without Gibbs."
+            )
+        kernel = copy.copy(self)
+        kernel.model, kernel._ladder, kernel._within_gibbs = wrapper(self.model), Ladder([1]), True
+        return kernel
+
+    def refresh(
+        self, state: PopulationRJState, model_args: Any, model_kwargs: Any
+    ) -> PopulationRJState:
+        refresh = partial(_refreshed, self._model_for(model_args, model_kwargs))
+        return (jax.vmap(refresh) if _is_batch(state.rng_key) else refresh)(state)
 
     @property
     def sample_field(self) -> str:
@@ -81,7 +104,13 @@ class PopulationRJ(MCMCKernel):
     ) -> PopulationRJState:
         # Parallel chains call this under pmap, and the model's checks need real numbers.
         with jax.core.eval_context():
-            self._bound = model = from_numpyro(self.model, *model_args, **(model_kwargs or {}))
+            kwargs = model_kwargs or {}
+            if self._within_gibbs:
+                kwargs = gibbs.with_concrete_siblings(self.model, model_args, kwargs)
+            self._bound = model = from_numpyro(self.model, *model_args, **kwargs)
+            _say_what_is_wrong(model)
+            if self._within_gibbs:
+                gibbs.check_ownership(model, kwargs, init_params)
             if self._warm_start:
                 model = model.with_warm_start(self._warm_start)
             default = Ladder.tuned(_RUNGS, 0.0 if model.has_proper_prior else 0.01)
@@ -90,7 +119,11 @@ class PopulationRJ(MCMCKernel):
             added = model.with_moves(self._added_moves).added_moves
             self._kernel = population_kernel(model, ladder, [moves, added])
         self._tunes_ladder = ladder.tune is not None and len(ladder.inverse_temperatures) > 2
-        start = partial(_start, self._kernel, ladder.rungs(), num_warmup)
+        kernel = self._kernel
+        if self._within_gibbs:
+            traced = model.with_traced_arguments(model_args, model_kwargs or {})
+            kernel = replace(kernel, model=traced)
+        start = partial(_start, self._within_gibbs, kernel, ladder.rungs(), num_warmup)
         state, finite = (jax.vmap(start) if _is_batch(rng_key) else start)(rng_key, init_params)
         if not isinstance(finite, jax.core.Tracer) and not finite.all():
             raise InputError(
@@ -107,7 +140,9 @@ class PopulationRJ(MCMCKernel):
         return (jax.vmap(sweep) if _is_batch(state.rng_key) else sweep)(state)
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[dict], dict]:
-        return partial(_samples, self._model_for(model_args, model_kwargs))
+        if self._within_gibbs:
+            return dict  # `z` holds the samples themselves
+        return partial(_samples_of, self._model_for(model_args, model_kwargs))
 
     def get_diagnostics_str(self, state: PopulationRJState) -> str:
         return f"{state.round_trips} round trips"
@@ -115,7 +150,21 @@ class PopulationRJ(MCMCKernel):
     def _model_for(self, args: tuple, kwargs: dict | None) -> CustomModel:
         """`jit_model_args` passes the data as tracers, which must take the place of the first."""
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs)))
-        return self._bound.with_traced_arguments(args, kwargs or {}) if traced else self._bound
+        if traced or self._within_gibbs:
+            return self._bound.with_traced_arguments(args, kwargs or {})
+        return self._bound
+
+
+def _say_what_is_wrong(model: CustomModel) -> None:
+    """NumPyro has no verdict to put it in, and its own switch for the precision."""
+    review = model.review()
+    if review.refusals:
+        raise InputError(f"p(k) would be wrong: {'; '.join(review.refusals)}.")
+    if review.wants_float64:
+        advice = "Call numpyro.enable_x64() first."
+        warn(f"Do not rely on this run: {review.reason}. {advice}", ConvergenceWarning)
+    for note in review.notes:
+        warn(note, UserWarning)
 
 
 def _is_batch(key: Array) -> bool:
@@ -126,16 +175,24 @@ def _threefry(key: Array) -> Array:
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
 
 
-@jax.jit
+@partial(jax.jit, static_argnums=0)
 def _start(
-    kernel: PopulationKernel, rungs: Any, num_warmup: Array, rng_key: Array, init_params: Any
+    within_gibbs: bool,
+    kernel: PopulationKernel,
+    rungs: Any,
+    num_warmup: Array,
+    rng_key: Array,
+    init_params: Any,
 ) -> tuple[PopulationRJState, Array]:
     rng_key, start_key = jax.random.split(rng_key)
     population = kernel.init(_threefry(start_key), rungs)
-    if init_params:
+    if within_gibbs:
+        population = gibbs.started_at(init_params or {}, kernel.model, population)
+    elif init_params:
         population = _started_at(init_params, kernel, population)
     finite = jax.vmap(is_finite, (None, 0))(kernel.model, population.chains).all()
-    return _state(population, jnp.int32(0), jnp.int32(num_warmup), rng_key), finite
+    state = _state(population, jnp.int32(0), jnp.int32(num_warmup), rng_key)
+    return (_for_gibbs(kernel.model, state) if within_gibbs else state), finite
 
 
 def _started_at(values: dict, kernel: PopulationKernel, state: PopulationState) -> PopulationState:
@@ -153,18 +210,31 @@ def _started_at(values: dict, kernel: PopulationKernel, state: PopulationState) 
 @partial(jax.jit, static_argnums=1)
 def _sweep(kernel: PopulationKernel, tunes: bool, state: PopulationRJState) -> PopulationRJState:
     rng_key, sweep_key = jax.random.split(state.rng_key)
-    population = state.population
-    adapting = population.sweep < state.num_warmup
     # A run that carries on from `post_warmup_state` may bring other data.
-    chains = jax.vmap(evaluate, (None, 0))(kernel.model, population.chains.position)
-    population, info = kernel.step(
-        _threefry(sweep_key), population._replace(chains=chains, adapting=adapting)
-    )
+    population = _refreshed(kernel.model, state).population
+    adapting = population.sweep < state.num_warmup
+    population, info = kernel.step(_threefry(sweep_key), population._replace(adapting=adapting))
     if tunes:
         rungs = population.rungs._replace(inverse_temperature=_respaced(population))
         population = population._replace(rungs=select(adapting, rungs, population.rungs))
     round_trips = jnp.where(adapting, 0, state.round_trips + info.round_trips)
-    return _state(population, round_trips, state.num_warmup, rng_key)
+    swept = _state(population, round_trips, state.num_warmup, rng_key)
+    return swept if state.natural is None else _for_gibbs(kernel.model, swept)
+
+
+def _refreshed(model: Any, state: PopulationRJState) -> PopulationRJState:
+    positions, natural = state.population.chains.position, state.natural
+    if natural is not None:
+        positions = jax.vmap(partial(gibbs.holding, model, natural))(positions)
+    chains = jax.vmap(evaluate, (None, 0))(model, positions)
+    population = state.population._replace(chains=chains)
+    return state._replace(population=population, log_likelihood=chains.log_likelihood[0].sum())
+
+
+def _for_gibbs(model: Any, state: PopulationRJState) -> PopulationRJState:
+    """Gibbs looks every site up in `z`, and maps it to its value without the other sites."""
+    cold = take(state.population.chains.position, 0)
+    return state._replace(z=_samples(model, cold), natural=model.constrain(cold))
 
 
 def _respaced(state: PopulationState) -> Array:
@@ -195,9 +265,13 @@ def _state(
     )
 
 
-def _samples(model: CustomModel, z: dict[str, Any]) -> dict[str, Array]:
+def _samples_of(model: CustomModel, z: dict[str, Any]) -> dict[str, Array]:
     blocks = {name: value for name, value in z.items() if isinstance(value, Block)}
-    recorded = model.record(Position(blocks, {name: z[name] for name in z if name not in blocks}))
+    return _samples(model, Position(blocks, {name: z[name] for name in z if name not in blocks}))
+
+
+def _samples(model: CustomModel, position: Position) -> dict[str, Array]:
+    recorded = model.record(position)
     samples = dict(recorded.shared)
     for name, block in recorded.blocks.items():
         samples[name] = block.k

@@ -1,4 +1,4 @@
-"""What jaxpop adds to NumPyro's language. Both also work under NumPyro's own handlers."""
+"""What jaxpop adds to NumPyro's language. It all works under NumPyro's own handlers."""
 
 from typing import Any
 
@@ -9,15 +9,19 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
+from numpyro.primitives import Messenger
 
 from jaxpop.core.k_prior import log_k_prior_table
 from jaxpop.errors import InputError
+from jaxpop.models.custom.numpyro.distributions import LiveDirichlet, Padded, is_marked, layers
 
 # Keys that the primitives add to NumPyro's messages.
 COUNT_OF = "jaxpop_count_of"
 MEMBER_OF = "jaxpop_member_of"
 PRIOR_IS_NORMALIZED = "jaxpop_prior_is_normalized"
 BRIDGED = "jaxpop_bridged"
+WEIGHTS = "jaxpop_weights"
+WAS_LATENT = "jaxpop_was_latent"  # as the model wrote it, before any handler outside the block
 
 
 class components(numpyro.plate):
@@ -47,7 +51,10 @@ class components(numpyro.plate):
         except InputError as error:
             raise InputError(f"In the block {name!r}: {error}") from None
         prior = dist.CategoricalLogits(jnp.asarray(self.log_k_prior), validate_args=False)
-        self.k = jnp.asarray(numpyro.sample(name, prior, infer={COUNT_OF: self}))
+        with _Listener() as heard:
+            self.k = jnp.asarray(numpyro.sample(name, prior, infer={COUNT_OF: self}))
+        # So it is when another kernel of NumPyro's Gibbs runs the model.
+        self._is_given = heard.message["is_observed"] and BRIDGED not in heard.message
         if self.k.ndim:
             raise InputError(nesting_message(name))
         self.mask = jnp.arange(k_max) < self.k
@@ -58,22 +65,71 @@ class components(numpyro.plate):
         return self.mask
 
     def process_message(self, msg: Any) -> None:
+        if msg["type"] == "sample" and WEIGHTS in msg["infer"]:
+            msg["fn"] = LiveDirichlet(msg["infer"][WEIGHTS], self.mask)
         super().process_message(msg)
         msg.setdefault(MEMBER_OF, []).append(self)
-        if msg["type"] == "sample" and msg["is_observed"]:
-            msg["fn"] = msg["fn"].mask(self._mask_over(0))
+        if msg["type"] != "sample":
+            return
+        if msg["is_observed"]:
+            msg["fn"] = msg["fn"].mask(self.mask_over(0))
+            return
+        msg[WAS_LATENT] = True
+        if self._is_given and not isinstance(msg["fn"], LiveDirichlet):
+            msg["fn"] = Padded(msg["fn"], self.mask_over(0))
 
     def postprocess_message(self, msg: Any) -> None:
         super().postprocess_message(msg)
-        if msg["type"] == "sample" and not msg["is_observed"] and BRIDGED not in msg:
-            # Draws pad with NaN, which would spread through `mask * value` under Predictive.
-            value, fn = msg["value"], msg["fn"]
-            if jnp.issubdtype(jnp.result_type(value), jnp.floating):
-                padding = ~self._mask_over(fn.event_dim) & jnp.isnan(value)
-                msg["value"] = jnp.where(padding, fn.support.feasible_like(value), value)
+        if WAS_LATENT not in msg or BRIDGED in msg:
+            return
+        # Draws pad with NaN, which would spread through `mask * value` under Predictive.
+        value, fn = msg["value"], msg["fn"]
+        base = layers(fn.inner if isinstance(fn, Padded) else fn)[-1]
+        over_slots = isinstance(base, dist.Dirichlet) and jnp.ndim(value) < len(fn.shape())
+        if over_slots or isinstance(base, LiveDirichlet):
+            msg["value"] = jnp.where(self.mask, value, 0)
+        elif jnp.shape(value) == fn.shape():
+            padding = ~self.mask_over(fn.event_dim) & is_marked(value)
+            filler = jnp.asarray(fn.support.feasible_like(value), jnp.result_type(value))
+            msg["value"] = jnp.where(padding, filler, value)
 
-    def _mask_over(self, event_dim: int) -> Array:
+    def mask_over(self, event_dim: int) -> Array:
         return self.mask.reshape((-1,) + (1,) * (event_dim - self.dim - 1))
+
+
+class _Listener(Messenger):
+    message: Any
+
+    def __enter__(self) -> "_Listener":
+        super().__enter__()
+        return self
+
+    def process_message(self, msg: Any) -> None:
+        self.message = msg
+
+
+def weights(name: str, concentration: ArrayLike = 1.0) -> Array:
+    """Inside a block: Dirichlet weights [k_max] of its live components, with 0 in the padding.
+
+    `concentration` is a number, or one for each slot.
+    """
+    infer = {WEIGHTS: concentration}
+    return jnp.asarray(numpyro.sample(name, _NeedsBlock(name), infer=infer))
+
+
+class _NeedsBlock(dist.Distribution):
+    """Stands for the prior of weights until their block replaces it."""
+
+    def __init__(self, name: str) -> None:
+        self.fault = f"The weights {name!r} are in no block. Put them inside jaxpop.components."
+        super().__init__(validate_args=False)
+
+    @property
+    def support(self) -> Any:  # type: ignore[override]
+        raise InputError(self.fault)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        raise InputError(self.fault)
 
 
 def prior_factor(name: str, log_factor: ArrayLike, *, normalized: bool = False) -> None:

@@ -1,0 +1,1 @@
+"""Likelihoods in NumPy or compiled code, which run on the host."""
