@@ -111,6 +111,7 @@ def test_ordinary_columns_bring_no_warning(beside_others, name, values):
         ("doy", np.delete(np.arange(1, ROWS + 3), [5, 40]), False, "a row counter"),
         ("lead", ["0.8", "1.4"] + ["<LOD"] * (ROWS - 2), False, "detection limit"),
         ("lead", ["0.8"] + ["<0.5"] * (ROWS - 1), False, "detection limit"),
+        ("lead", ["0,8"] + ["<LOD"] * (ROWS - 1), False, "in place of '<LOD'"),
         ("lead", ["3", "ND"] + ["< LOQ"] * (ROWS - 2), False, "detection limit"),
     ],
 )
@@ -119,7 +120,7 @@ def test_columns_that_may_be_no_measurements(beside_others, name, values, used, 
     assert (name in names) == used
     assert repr(name) in warning and words in warning
     assert beside_others(name, values, exclude=[name])[1] == []
-    if words != "detection limit":
+    if name != "lead":
         names, warnings = beside_others(name, values, columns=[name, "a"])
         assert name in names and not warnings
 

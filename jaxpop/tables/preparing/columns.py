@@ -18,7 +18,14 @@ from jaxpop.tables.preparing.non_measurements import (
     judge_numbers,
 )
 from jaxpop.tables.preparing.parsing import Parsed, parse_columns
-from jaxpop.tables.reading.cells import MISSING_LABELS, SPREADSHEET_ERROR, label, plain
+from jaxpop.tables.reading.cells import (
+    MISSING_LABELS,
+    SPREADSHEET_ERROR,
+    is_number,
+    label,
+    plain,
+    rough_value,
+)
 from jaxpop.tables.reading.grid import Body
 from jaxpop.tables.reading.options import ReaderOptions
 
@@ -124,7 +131,7 @@ def _judge(
         return Kind.ID, Judgement(ROW_NAMES)
     values = column.parsed.values[present]
     if declared == "category" or not column.holds_numbers:
-        return _judge_text(column, values, declared is not None)
+        return _judge_text(column, declared is not None)
     if not np.isfinite(values).all():
         return Kind.NUMBER, Judgement("")
     if judgement := judge_numbers(column.name, values, column.cells, left_by_r):
@@ -132,17 +139,21 @@ def _judge(
     return Kind.NUMBER, Judgement("")
 
 
-def _judge_text(column: Column, numbers: np.ndarray, declared: bool) -> tuple[Kind, Judgement]:
+def _judge_text(column: Column, declared: bool) -> tuple[Kind, Judgement]:
     texts = [text for text in column.labels[:500] if text]
     if 2 * sum(_DATE.fullmatch(text) is not None for text in texts) > len(texts):
         return Kind.DATE, Judgement(DATES)
     if is_id_name(column.name):
         return Kind.ID, Judgement(AN_ID)
-    if declared or not len(numbers):
+    # By either decimal mark, since a column of text has no say in the table's.
+    numbers = {text: rough_value(text) for text in set(column.labels) if is_number(text)}
+    if declared or not numbers:
         return Kind.TEXT, Judgement("categories" if declared else "text")
-    fractions = np.count_nonzero(np.isfinite(numbers) & (numbers != np.round(numbers)))
-    words = set(column.labels[column.parsed.words])
+    fractions = sum(numbers.get(text, 0) % 1 > 0 for text in column.labels)
+    words = set(column.labels[column.parsed.words]) - numbers.keys()
     # 0, 1, 2 and >2 are categories, but 0.8, 1.4 and <0.5 are measurements.
-    if all(_BEYOND_LIMIT.fullmatch(w) or (fractions and _BOUND.fullmatch(w)) for w in words):
+    if words and all(
+        _BEYOND_LIMIT.fullmatch(w) or (fractions and _BOUND.fullmatch(w)) for w in words
+    ):
         return Kind.CENSORED, Judgement("mostly beyond a detection limit", plain=False)
-    return Kind.TEXT, Judgement("text", plain=10 * int(fractions) < len(column.cells))
+    return Kind.TEXT, Judgement("text", plain=10 * fractions < len(column.cells))

@@ -14,7 +14,7 @@ from jaxpop.tables.names import NameFinder, Names
 from jaxpop.tables.preparing.columns import Column, Kind, typed_columns
 from jaxpop.tables.preparing.non_measurements import AN_ID, ROW_NAMES
 from jaxpop.tables.preparing.transposing import transposed
-from jaxpop.tables.reading.cells import label
+from jaxpop.tables.reading.cells import is_number, label
 from jaxpop.tables.reading.grid import Body
 from jaxpop.tables.reading.options import reader_options
 from jaxpop.tables.reading.sources import read_body
@@ -148,7 +148,8 @@ class Dataset:
             alike = [column for column in columns if column.why == why]
             cure = f"If it is a measurement, name it with the others in {flag('columns', ...)}."
             if not alike[0].holds_numbers:
-                word = label(alike[0].cells[alike[0].parsed.words.argmax()])
+                words = alike[0].labels[alike[0].parsed.words]
+                word = next((text for text in words if not is_number(text)), words[0])
                 cure = f"To use its numbers, put a value in place of {quoted(word)}."
             names = listed(quoted(column.name) for column in alike)
             self.notes.append(
