@@ -7,6 +7,7 @@ from importlib import import_module
 import jax
 import numpy as np
 
+from jaxpop.api.preparation import prepared, with_review
 from jaxpop.core.model import Model
 from jaxpop.errors import InputError, StorageError
 from jaxpop.results.export import log_likelihoods
@@ -37,17 +38,21 @@ def load(folder: str | os.PathLike, *, partial: bool = False, model: Model | Non
         raise StorageError(f"{folder} holds a run of kind {kind!r}. Upgrade jaxpop.")
     module, name = _RESULTS[kind]
     if model is None or run.subject.kind != "model":
-        return getattr(import_module(f"jaxpop.{module}"), name)(run)
-    if not (isinstance(model, Model) and _was_sampled(model, run)):
-        raise InputError(
-            f"The run in {folder} is not of this model: the likelihood of its draws differs. Pass "
-            "the model that was sampled, on the same data. New inputs go to `predict`."
-        )
-    # The model says again what to keep, so a run from before that was kept gets every answer.
-    result, _, context = model.result() or (Fit, "model", {})
+        return with_review(getattr(import_module(f"jaxpop.{module}"), name)(run))
+    if not isinstance(model, Model):
+        raise InputError(f"{model!r} is not a jaxpop model. Pass what you gave to jaxpop.sample.")
+    was_float64 = any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(run.draws))
+    with prepared(model, was_float64 or None) as (ready, _):
+        if not _was_sampled(ready, run):
+            raise InputError(
+                f"The run in {folder} is not of this model: the likelihood of its draws differs. "
+                "Pass the model that was sampled, on the same data. New inputs go to `predict`."
+            )
+        # The model says again what to keep, so a run that kept nothing gets every answer.
+        result, _, context = ready.result() or (Fit, "model", {})
     fit = result(replace(run, subject=replace(run.subject, context=context | run.subject.context)))
-    fit._attach(model)
-    return fit
+    fit._attach(ready)
+    return with_review(fit)
 
 
 def _was_sampled(model: Model, run: Run) -> bool:

@@ -216,7 +216,9 @@ class Fit:
         return page.notebook_table(self._opening(), self._compact_tables())
 
     def _opening(self) -> page.Opening:
-        verdict = self._verdict_line(), self.doubts, self._advice(), self.warnings
+        # A doubt that the model itself raised holds its own cure, and adds no advice to a warning.
+        advice = [line for line in self._advice() if any(line in w for w in self.warnings)]
+        verdict = self._verdict_line(), self.doubts, advice, self.warnings
         return page.Opening(self._answer(), self._headline(), *verdict)
 
     def _verdict_line(self) -> str:

@@ -125,9 +125,10 @@ def _verdict(opening: Opening) -> str:
     else:
         parts: list[Part] = [[f"{doubt[0].upper()}{doubt[1:]}." for doubt in opening.doubts]]
         advice = re.sub("`(.*?)`", r"<code>\1</code>", render([opening.advice]))
+        advice = f"<strong>What to do</strong>{advice}" * bool(opening.advice)
         box = (
             f'<div class="box bad"><strong>Not converged. Do not rely on these numbers yet.'
-            f"</strong>{render(parts)}<strong>What to do</strong>{advice}</div>"
+            f"</strong>{render(parts)}{advice}</div>"
         )
     cautions = [
         warning for warning in opening.warnings if not any(d in warning for d in opening.doubts)

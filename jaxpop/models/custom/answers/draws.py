@@ -35,7 +35,7 @@ def live_part(
         found[name] = k = int(block.k[at])
         order = np.argsort(sort_by[name][at, :k], kind="stable") if name in sort_by else slice(k)
         found |= {site: values[at][order] for site, values in block.components.items()}
-        found |= {site: found[site][:, order] for site in paired[name]}
+        found |= {site: found[site][:, order] for site in paired.get(name, ())}
     return found
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxpop.errors import InputError
 from jaxpop.messages import listed
 from jaxpop.models.custom.answers import draws as unpadded
-from jaxpop.models.custom.answers import predictive_check, report
+from jaxpop.models.custom.answers import pointwise, predictive_check, report
 from jaxpop.models.custom.answers.components import ComponentAnswers
 from jaxpop.models.custom.answers.description import context_of as context_of
 from jaxpop.models.custom.answers.prediction import Call, Predicted, Predictor
@@ -109,13 +109,15 @@ class CustomFit(ComponentAnswers):
         groups: dict[str, Any] = {}
         if self._model is not None or log_likelihood or predictive:
             draws, shape = unpadded.pooled(self.run), (len(self.run.round_trips), -1)
+            model = self._predictor.model
             if log_likelihood is None:
-                count = self._predictor.count_terms() * shape[0] * len(self.run.draw_sweeps)
+                one = pointwise.log_likelihoods(model, unpadded.pooled(self.run, [0]))
+                count = sum(v.size for v in one.values()) * shape[0] * len(self.run.draw_sweeps)
                 if not (log_likelihood := count <= _MOST_TERMS):
                     message = f"{count:,} pointwise log-likelihoods are left out, to save memory."
                     warnings.warn(f"{message} Pass log_likelihood=True for them.", stacklevel=2)
             if log_likelihood:
-                groups["log_likelihood"] = self._predictor.log_likelihoods(draws)
+                groups["log_likelihood"] = pointwise.log_likelihoods(model, draws)
             if predictive:
                 new = self._predictor.predict(draws, _AS_FITTED, 0)
                 groups["posterior_predictive"] = {s: new[s].value for s in self._predictor.observed}

@@ -1,4 +1,4 @@
-"""Running a user's model at its draws: what it predicts, and each point's log-likelihood."""
+"""Running a user's model at its draws, to see what it predicts."""
 
 import inspect
 from collections.abc import Callable
@@ -13,9 +13,11 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from numpyro import handlers
 
+from jaxpop.api.precision import float64_on
 from jaxpop.core.state import Position
 from jaxpop.errors import InputError
 from jaxpop.messages import listed
+from jaxpop.models.custom.program import full_products
 
 Call = tuple[tuple, dict]
 
@@ -54,7 +56,7 @@ class Predictor:
         return {site: data[site] for site in order}
 
     def _compute(self, function: Callable[..., Any], *args: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with float64_on(self.model.built_in_float64), self.model.running(), full_products():
             return jax.device_get(jax.jit(function)(*args))
 
     def _trace(self, draw: Position, key: Array, call: Call) -> dict[str, Any]:
@@ -74,18 +76,6 @@ class Predictor:
             for name, site in handlers.trace(seeded).get_trace(*call[0], **call[1]).items()
             if not any(plate.name in slots for plate in site.get("cond_indep_stack", ()))
         }
-
-    def log_likelihoods(self, draws: Position) -> dict[str, np.ndarray]:
-        """By site, [draws, ...]: the terms as the model gives them."""
-        return self._compute(lambda rows: lax.map(self._terms, rows), draws)
-
-    def count_terms(self) -> int:
-        shapes = jax.eval_shape(self._terms, self.example)
-        return sum(shape.size for shape in shapes.values())
-
-    def _terms(self, draw: Position) -> dict[str, Array]:
-        position = self.model.unconstrain(draw)
-        return self.model.source.program.evaluate(self.call, position, None).log_likelihoods
 
     def arguments(self, new: Call = ((), {})) -> dict[str, Any]:
         """By name: those of `new`, and those of the fit for the rest."""

@@ -12,6 +12,7 @@ import pytest
 from scipy.stats import norm
 
 import jaxpop
+from jaxpop.api.precision import float64_on
 from jaxpop.core.state import Block, Position
 from jaxpop.running.storage.folder import Folder
 from tests.results.made import run_of
@@ -96,6 +97,24 @@ def test_arviz_has_the_pointwise_log_likelihood(fit):
     assert 1 < (loo.p_loo if arviz.__version__.startswith("0.") else loo.p) < 3
 
 
+@pytest.mark.parametrize("batched", [False, True])
+def test_a_numpy_likelihood_is_exported_point_by_point(fit, batched):
+    pytest.importorskip("arviz")
+
+    def prior():
+        with jaxpop.components("k", 3):
+            numpyro.sample("coefficient", dist.Normal(0, 10))
+
+    def terms(sites):
+        mean = sites["coefficient"] @ X ** np.arange(sites["k"])[:, None]
+        return -0.5 * ((Y - mean) / NOISE) ** 2 - np.log(NOISE * np.sqrt(2 * np.pi))
+
+    same = type(fit)(fit.run)
+    same._attach(jaxpop.from_numpy(terms, prior=prior, batched=batched))
+    found = same.to_arviz().log_likelihood["log_likelihood"]
+    np.testing.assert_allclose(found, pointwise(fit), atol=1e-4)
+
+
 def test_the_page_has_it_all(fit, tmp_path):
     page = page_of(fit, tmp_path)
     for mark in "The fit to the data", "mean squared residual", "Components", "coefficient":
@@ -107,12 +126,14 @@ def test_the_page_has_it_all(fit, tmp_path):
 
 
 def test_a_loaded_run_answers_without_its_model_and_takes_it_back(fit, tmp_path, monkeypatch):
-    run = replace(fit.run, log_likelihood=pointwise(fit).sum(axis=-1, keepdims=True))
+    subject = replace(fit.run.subject, context=fit.run.subject.context | {"model_doubts": ["Hm"]})
+    run = replace(fit.run, subject=subject, log_likelihood=pointwise(fit).sum(-1, keepdims=True))
     monkeypatch.setattr(Folder, "read_run", lambda *_: run)
     for bare in jaxpop.load(tmp_path), pickle.loads(pickle.dumps(fit)):
         pd.testing.assert_frame_equal(bare.catalogue(), fit.catalogue())
         with pytest.raises(jaxpop.InputError, match="model=model"):
             bare.plot_fit()
+    assert jaxpop.load(tmp_path).doubts[0] == "Hm"
     whole = jaxpop.load(tmp_path, model=jaxpop.from_numpyro(polynomial, X, Y))
     pd.testing.assert_frame_equal(whole.predict(), fit.predict())
     with pytest.raises(jaxpop.InputError, match="not of this model"):
@@ -130,6 +151,17 @@ def test_masked_points_and_one_distribution_for_all():
     fit = attached(jaxpop.from_numpyro(counts, y, seen), Position({}, {"rate": rates}), SHAPE)
     assert fit.predictive_check()["observed"]["greatest"] == y[:50].max()
     assert fit.plot_fit().get_ylabel() == "count"
+
+
+def test_a_model_in_float64_predicts_in_float64():
+    def drift(t, y):
+        rate = numpyro.sample("rate", dist.Normal())
+        numpyro.sample("y", dist.Normal(rate * (t - 1e9)), obs=y)
+
+    with float64_on():
+        model = jaxpop.from_numpyro(drift, 1e9 + X, Y)
+    fit = attached(model, Position({}, {"rate": np.full(SHAPE, 2.0)}), SHAPE)
+    np.testing.assert_allclose(fit.predict(1e9 + X[:3])["mean"], 2 * X[:3], atol=1e-5)
 
 
 def test_mistakes_get_their_cures(fit):
