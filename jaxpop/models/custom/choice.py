@@ -19,6 +19,7 @@ from jaxpop.core.model import Model
 from jaxpop.errors import ConvergenceWarning, InputError
 from jaxpop.models.custom.numpyro.program import from_numpyro
 from jaxpop.population.ladder import Ladder
+from jaxpop.population.schedule import Schedule
 from jaxpop.results.fit import Fit, plain
 from jaxpop.running.populations import as_key
 from jaxpop.running.settings import Settings
@@ -103,6 +104,7 @@ def compare_models(
     prior: Mapping[str, float] | Sequence[float] | None = None,
     key: Array | int = 0,
     ladder: Ladder | Sequence[float] | None = None,
+    moves: "Schedule | None" = None,
     **settings: Any,
 ) -> ModelChoice:
     """The probability of each of several models of the same data, which need share no parameter.
@@ -111,6 +113,7 @@ def compare_models(
         models: By name, NumPyro models, which are called with `args`, or models for `sample`.
         prior: Weights, by name or in order; equal by default.
         ladder: It must reach 0. By default, 16 tuned rungs.
+        moves: Replace every model's own.
         **settings: Those of `sample`, for each model's run; `out` gets a folder for each. With no
             length, runs are extended until the probabilities' errors are under `tolerance`.
     """
@@ -127,7 +130,7 @@ def compare_models(
         if chosen.out is not None:
             changes["out"] = Path(chosen.out, _folder_name(name, list(built).index(name)))
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            fit = sample(built[name], keys[name], ladder=ladder, **settings | changes)
+            fit = sample(built[name], keys[name], ladder=ladder, moves=moves, **settings | changes)
         if fit.run.interrupted:
             raise KeyboardInterrupt
         return fit

@@ -80,7 +80,7 @@ class components(numpyro.plate):
 
     def postprocess_message(self, msg: Any) -> None:
         super().postprocess_message(msg)
-        if WAS_LATENT not in msg or BRIDGED in msg:
+        if msg["type"] != "sample" or WAS_LATENT not in msg or BRIDGED in msg:
             return
         # Draws pad with NaN, which would spread through `mask * value` under Predictive.
         value, fn = msg["value"], msg["fn"]
@@ -88,7 +88,7 @@ class components(numpyro.plate):
         over_slots = isinstance(base, dist.Dirichlet) and jnp.ndim(value) < len(fn.shape())
         if over_slots or isinstance(base, LiveDirichlet):
             msg["value"] = jnp.where(self.mask, value, 0)
-        elif jnp.shape(value) == fn.shape():
+        elif not fn.support.is_discrete or jnp.shape(value) == fn.shape():
             padding = ~self.mask_over(fn.event_dim) & is_marked(value)
             filler = jnp.asarray(fn.support.feasible_like(value), jnp.result_type(value))
             msg["value"] = jnp.where(padding, filler, value)
