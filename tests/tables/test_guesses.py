@@ -1,5 +1,8 @@
 """A guess that may change the answer is a warning, and an ordinary table brings none."""
 
+from dataclasses import replace
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,6 +69,16 @@ def test_codes_for_missing_values(beside_others, values, codes, times):
     _, (warning,) = beside_others("no2", values)
     assert "'no2'" in warning and all(f"--missing={code:g}" in warning for code in codes)
     assert beside_others("no2", values, missing=codes, drop_missing=True)[1] == []
+
+
+@pytest.mark.parametrize("kind", ["mixture", "selection"])
+def test_a_tables_warnings_are_among_a_fits(kind):
+    table = read_table({"no2": spoilt(normal(0), -200)})
+    saved = jaxpop.load(Path(__file__).parents[1] / "running" / "version_1" / kind)
+    context = {**saved.run.subject.context, "notes": np.array(table.notes)}
+    fit = type(saved)(replace(saved.run, subject=replace(saved.run.subject, context=context)))
+    assert table.warnings[0] in fit.summary()["warnings"]
+    assert repr(fit).count("--missing=-200") == 1
 
 
 def test_a_code_in_the_response():
