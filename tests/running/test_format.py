@@ -11,7 +11,7 @@ import jaxpop
 
 SAVED = Path(__file__).with_name("version_1")
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
-pytestmark = pytest.mark.quick
+pytestmark = pytest.mark.portable
 
 
 @pytest.mark.parametrize("kind", EXPECTED)

@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import signal
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from tests.support.toy import ToyWalk, toy
 
 SAVED = {"sweeps": 200, "warmup": 40, "draws": 300}
 OFTEN = {"save_every": 1e-9}
+pytestmark = pytest.mark.portable
 
 
 @pytest.fixture
@@ -36,7 +38,6 @@ def snapshot(folder):
     return {path: path.read_bytes() for path in folder.rglob("*.*") if path.suffix != ".lock"}
 
 
-@pytest.mark.quick
 def test_a_loaded_run_is_the_one_that_was_returned(saved):
     loaded, unsaved = jaxpop.load(saved), run_toy(**SAVED)
     assert type(loaded) is jaxpop.Fit
@@ -201,7 +202,8 @@ def test_a_full_disk_keeps_what_was_saved(tmp_path, monkeypatch, chunks_of, name
         assert_same(jaxpop.load(tmp_path).run, run_toy(**SAVED | {"sweeps": sweeps}).run)
     monkeypatch.setattr(os, "replace", real_replace)
     chunks_of(31)
-    assert_same(resume(tmp_path).run, run_toy(**SAVED).run)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        assert_same(resume(tmp_path).run, run_toy(**SAVED).run)
     assert_same(jaxpop.load(tmp_path).run, run_toy(**SAVED).run)
 
 
@@ -228,7 +230,6 @@ def flip_a_bit(path):
     "damage",
     [
         flip_a_bit,
-        os.remove,
         lambda path: path.write_bytes(b""),
         lambda path: path.write_bytes(path.read_bytes()[:3000]),
         lambda path: shutil.copy(path.with_name("000001.npz"), path),
@@ -242,7 +243,71 @@ def test_a_damaged_chunk_is_named_and_earlier_ones_stay_readable(saved, damage):
     assert_same(jaxpop.load(saved, partial=True).run, run_toy(**SAVED | {"sweeps": 50}).run)
 
 
-def test_a_damaged_state_stops_only_the_resume(saved):
+def test_a_missing_chunk_is_named_to_a_reader(saved):
+    (saved / "chunks/000003.npz").unlink()
+    with pytest.raises(jaxpop.StorageError, match=r"000003\.npz .*50 sweeps.*partial=True"):
+        jaxpop.load(saved)
+
+
+@pytest.mark.parametrize(
+    ("late", "damage", "place"),
+    [
+        (["chunks/000008.npz"], os.remove, "at sweep 175"),
+        (["chunks/000008.npz"], flip_a_bit, "at sweep 175"),
+        (["chunks/000005.npz", "chunks/000006.npz"], os.remove, "at sweep 100"),
+        (["chunks/000001.npz"], os.remove, "in warm-up"),
+        (
+            ["state.npz", "earlier-states/000007.npz", "subject.npz", "run-model.npz"],
+            os.remove,
+            "at sweep 150",
+        ),
+        (["state.npz"], lambda path: path.write_bytes(b"PK"), "at sweep 175"),
+    ],
+)
+def test_files_that_arrive_out_of_order(saved, chunks_of, late, damage, place):
+    for name in late:
+        damage(saved / name)
+    arrived = {path.read_bytes() for path in saved.glob("chunks/*")}
+    chunks_of(31)
+    with pytest.warns(RuntimeWarning, match=rf"{late[0][-9:]} is .*complete save, {place}\."):
+        resumed = resume(saved, sweeps=260, **OFTEN).run
+    assert_same(resumed, run_toy(**SAVED | {"sweeps": 260}).run)
+    assert_same(resumed, jaxpop.load(saved).run)
+    assert arrived <= set(snapshot(saved).values())
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        assert_same(resume(saved, sweeps=300).run, run_toy(**SAVED | {"sweeps": 300}).run)
+
+
+def test_a_state_does_not_take_an_outdated_chunk_for_its_own(saved, chunks_of):
+    older = (saved / "state.npz").read_bytes()
+    resume(saved, sweeps=210)
+    outdated = (saved / "chunks/000009.npz").read_bytes()
+    (saved / "state.npz").write_bytes(older)
+    resume(saved, sweeps=220)
+    (saved / "chunks/000009.npz").write_bytes(outdated)
+    with pytest.warns(RuntimeWarning, match="not the chunk"):
+        assert_same(resume(saved, sweeps=300).run, run_toy(**SAVED | {"sweeps": 300}).run)
+
+
+def test_arrays_that_another_processor_rounded_otherwise(saved):
+    nudged = replace(toy(4.0), loadings=np.nextafter(toy().loadings, np.float32(9)))
+    assert resume(saved, sweeps=210, model=nudged).run.sweeps == 210
+    assert resume(saved, sweeps=220).run.sweeps == 220
+    (saved / "run-model.npz").unlink()  # as in a folder from before they were saved
+    with pytest.raises(jaxpop.StorageError, match="another model"):
+        resume(saved, sweeps=230, model=nudged)
+    assert resume(saved, sweeps=230).run.sweeps == 230
+
+
+def test_a_ladder_that_another_processor_rounded_otherwise(tmp_path):
+    run_toy(**SAVED, ladder=[1, 0.3, 0.1, 0], out=tmp_path)
+    assert resume(tmp_path, sweeps=210, ladder=[1, 0.1 * 3, 0.1, 0]).run.sweeps == 210
+    with pytest.raises(jaxpop.StorageError, match="another ladder"):
+        resume(tmp_path, sweeps=220, ladder=[1, 0.3001, 0.1, 0])
+
+
+def test_with_no_earlier_state_a_damaged_one_stops_only_the_resume(saved):
+    shutil.rmtree(saved / "earlier-states")
     (saved / "state.npz").write_bytes(b"PK\x03\x04 and no more")
     with pytest.raises(jaxpop.StorageError, match=r"state\.npz is damaged.*still reads its draws"):
         resume(saved, sweeps=300)
@@ -283,4 +348,5 @@ def test_a_save_writes_no_more_late_than_early(tmp_path, chunks_of, after_each_c
     run_toy(sweeps=3000, warmup=0, draws=15, out=tmp_path, **OFTEN)
     chunks = [path.stat().st_size for path in sorted((tmp_path / "chunks").iterdir())]
     assert len(chunks) == 30 and max(chunks[15:]) <= 1.01 * min(chunks[:15])
+    assert len(list((tmp_path / "earlier-states").iterdir())) <= 6
     assert max(states) <= 1.02 * min(states)

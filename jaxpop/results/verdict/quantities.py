@@ -6,6 +6,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxpop.core.state import Block
 from jaxpop.running.run import Run
@@ -103,7 +104,7 @@ def _most_suspect(numbers: np.ndarray, most: int) -> np.ndarray:
     return np.sort(np.argsort(-share, kind="stable")[:most])
 
 
-def _thinned(values: np.ndarray, total: int) -> np.ndarray:
+def _thinned(values: np.ndarray | Array, total: int) -> np.ndarray:
     """Evenly, and keeping the last."""
     populations, length = values.shape[:2]
     stride = max(1, length // max(_LEAST_EACH, total // populations))

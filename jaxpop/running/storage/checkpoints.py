@@ -2,6 +2,7 @@
 
 import os
 import uuid
+import warnings
 from typing import Any, NamedTuple
 
 import filelock
@@ -17,7 +18,7 @@ from jaxpop.running.paths import Arrays, under, within
 from jaxpop.running.progress import Progress
 from jaxpop.running.record import Record
 from jaxpop.running.run import Subject
-from jaxpop.running.storage import files, identity
+from jaxpop.running.storage import files, identity, saves
 from jaxpop.running.storage.files import DamagedFile
 from jaxpop.running.storage.folder import Folder
 
@@ -37,7 +38,8 @@ class Checkpoints:
     """The one writer of a folder. Of several processes, all read and the first writes.
 
     A save adds a chunk and then replaces the state, which counts the chunks. A kill between the
-    two leaves a chunk that loads like any other, and that a resume draws again.
+    two leaves a chunk that loads like any other, and that a resume draws again. Some earlier
+    states are kept, for when the newest has arrived somewhere without its chunks.
     """
 
     def __init__(
@@ -52,7 +54,9 @@ class Checkpoints:
         self._subject, self._model, self._asked = subject, kernel.model, asked
         self._lock = filelock.FileLock(self._folder.lock, timeout=0)
         self._run_id, self._release = uuid.uuid4().hex, __version__
-        self._exists = False
+        self._originals = identity.originals(kernel)
+        self._exists = self._has_written = False
+        self._fault: str | None = None  # why the newest save could not be resumed
         self._chunks = self._sweeps = 0
 
     def __enter__(self) -> "Checkpoints":
@@ -84,6 +88,13 @@ class Checkpoints:
         snapshot = jax.tree.unflatten(jax.tree.structure(shapes), [stored[p] for p in wanted])
         if not identity.same_probe(saved.arrays["probe"], identity.probe(self._model, snapshot[1])):
             raise self._refusal(identity.OTHER_MODEL)
+        if self._fault:
+            place = f"at sweep {self._sweeps:,}" if self._sweeps else "in warm-up"
+            message = (
+                f"{self._fault} The run goes on from its last complete save, {place}. Later files "
+                f"go to {self._folder.set_aside}, which you may delete."
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
         return snapshot
 
     def holds(self, progress: Progress, record: Record) -> bool:
@@ -100,27 +111,30 @@ class Checkpoints:
         folder, chunks = self._folder, self._chunks
         if not self._exists:
             folder.create(self._subject, self._asked, self._run_id)
+        if not self._has_written:
+            self._before_first_write()
         arrays = under("state", _by_path(snapshot))
         arrays["probe"] = identity.probe(self._model, snapshot[1])
         if progress.stage == "sampling":
             chunks += 1
-            self._drop_chunks_from(chunks)
             facts = {"id": self._run_id, **progress.facts(0, self._placement.description)}
             files.write_archive(folder.chunk(chunks), facts, record.since(self._sweeps))
         elif record.sweeps:
             arrays |= under("round", record.since(0))
         header = {"id": self._run_id, "revision": STATE_REVISION, "chunks": chunks}
-        files.write_archive(folder.state, {**header, "progress": progress.to_json()}, arrays)
+        header |= {"sweeps": record.sweeps if chunks else 0, "progress": progress.to_json()}
+        earlier = folder.earlier_state(self._chunks) if chunks else None
+        files.write_archive(folder.state, header, arrays, old_to=earlier)
+        saves.thin_out(folder, chunks)
 
-    def _drop_chunks_from(self, first: int) -> None:
-        """Those that the state does not count would not follow the chunks to come."""
+    def _before_first_write(self) -> None:
         folder = self._folder
-        if folder.chunk(first).exists() or folder.chunk(first + 1).exists():
-            try:
-                for number in range(folder.last_chunk(), first, -1):
-                    folder.chunk(number).unlink(missing_ok=True)
-            except OSError as error:
-                raise files.cannot_write(folder.chunks, error) from None
+        if not folder.subject.exists():
+            folder.write_subject(self._subject, self._run_id)
+        if not (self._exists and folder.originals.exists()):
+            files.write_archive(folder.originals, {"id": self._run_id}, self._originals)
+        saves.clear_after(folder, self._chunks, set_aside=self._fault is not None)
+        self._has_written = True
 
     def _claim(self) -> None:
         if not self._placement.leads:
@@ -151,27 +165,28 @@ class Checkpoints:
             )
         manifest = folder.read_manifest()
         self._run_id, self._release = manifest["id"], str(manifest.get("jaxpop"))
-        if (difference := identity.difference(manifest["identity"], self._asked)) is not None:
+        originals = self._saved_originals, self._originals
+        if difference := identity.difference(manifest["identity"], self._asked, *originals):
             raise self._refusal(difference)
-        if not (has_draws or folder.state.exists()):
+        if not (has_draws or folder.state.exists() or folder.earlier_states.exists()):
             return None  # It was stopped during its very first save.
-        if not identity.same_subject(folder.read_subject(self._run_id), self._subject):
+        # One that has not arrived is written again, since the model is known to be the same.
+        saved = folder.read_subject(self._run_id) if folder.subject.exists() else self._subject
+        if not identity.same_subject(saved, self._subject):
             raise self._refusal(identity.OTHER_MODEL)
-        return self._read_state(has_draws)
+        return self._read_state()
 
-    def _read_state(self, has_draws: bool) -> Saved:
-        folder = self._folder
+    def _saved_originals(self) -> Arrays:
         try:
-            header, arrays = folder.read_archive(folder.state, self._run_id)
-        except DamagedFile as error:
-            left = f"jaxpop.load({str(folder.path)!r}) still reads its draws." * has_draws
-            raise DamagedFile(
-                f"{error} The run cannot be resumed without it. {left or folder.what_is_left(0)}"
-            ) from None
+            return self._folder.read_archive(self._folder.originals, self._run_id)[1]
+        except DamagedFile:
+            return {}
+
+    def _read_state(self) -> Saved:
+        header, arrays, record, fault = saves.last_complete(self._folder, self._run_id)
         if header["revision"] != STATE_REVISION:
             raise self._refusal(_OTHER_SAMPLER)
-        record, _ = folder.read_chunks(header["chunks"], self._run_id)
-        self._chunks, self._sweeps = header["chunks"], record.sweeps
+        self._chunks, self._sweeps, self._fault = header["chunks"], record.sweeps, fault
         if warmup_round := within("round", arrays):
             record.extend(warmup_round)
         return Saved(Progress.from_json(header["progress"]), record, arrays)

@@ -33,10 +33,10 @@ def read_json(path: Path) -> Header:
         return dict(json.loads(path.read_bytes()))
 
 
-def write_archive(path: Path, header: Header, arrays: Arrays) -> None:
-    """An ordinary .npz, in which no array can be a pickle."""
+def write_archive(path: Path, header: Header, arrays: Arrays, old_to: Path | None = None) -> None:
+    """An ordinary .npz, in which no array can be a pickle. One that it replaces goes `old_to`."""
     arrays = {"header": np.array(json.dumps(header).encode()), **arrays}
-    with _replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with _replacing(path, old_to) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 write_array(member, array, allow_pickle=False)
@@ -54,6 +54,11 @@ def read_archive(path: Path) -> tuple[Header, Arrays]:
         return dict(json.loads(arrays.pop("header").item())), arrays
 
 
+def move(source: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    source.replace(target)
+
+
 def cannot_write(path: Path, error: OSError) -> StorageError:
     cure = "Make room on the disk" if error.errno in _OUT_OF_ROOM else "Check the folder"
     return StorageError(
@@ -63,7 +68,7 @@ def cannot_write(path: Path, error: OSError) -> StorageError:
 
 
 @contextlib.contextmanager
-def _replacing(path: Path) -> Iterator[IO[bytes]]:
+def _replacing(path: Path, old_to: Path | None = None) -> Iterator[IO[bytes]]:
     partial = path.with_name(f"{path.name}.partial")
     try:
         path.parent.mkdir(exist_ok=True)
@@ -71,6 +76,8 @@ def _replacing(path: Path) -> Iterator[IO[bytes]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        if old_to is not None and path.exists():
+            move(path, old_to)
         partial.replace(path)
     except OSError as error:
         with contextlib.suppress(OSError):

@@ -14,12 +14,21 @@ from jaxpop.running.storage.files import DamagedFile, Header
 FORMAT, VERSION = "jaxpop run", 1
 
 
+def numbered(folder: Path) -> dict[int, Path]:
+    """The archives in `folder` that are named by a number, in rising order."""
+    found = {int(path.stem): path for path in folder.glob("*.npz") if path.stem.isdecimal()}
+    return dict(sorted(found.items()))
+
+
 class Folder:
     def __init__(self, path: str | os.PathLike) -> None:
         self.path = Path(path).expanduser()
         self.manifest = self.path / "run.json"
         self.subject = self.path / "subject.npz"
         self.state = self.path / "state.npz"
+        self.originals = self.path / "run-model.npz"
+        self.earlier_states = self.path / "earlier-states"
+        self.set_aside = self.path / "set-aside"
         self.lock = self.path / "run.lock"
         self.chunks = self.path / "chunks"
 
@@ -27,12 +36,17 @@ class Folder:
         return self.chunks / f"{number:06d}.npz"
 
     def last_chunk(self) -> int:
-        stems = (path.stem for path in self.chunks.glob("*.npz"))
-        return max((int(stem) for stem in stems if stem.isdecimal()), default=0)
+        return max(numbered(self.chunks), default=0)
+
+    def earlier_state(self, chunks: int) -> Path:
+        return self.earlier_states / f"{chunks:06d}.npz"
 
     def create(self, subject: Subject, identity: Header, run_id: str) -> None:
         manifest = {"format": FORMAT, "version": VERSION, "jaxpop": __version__, "id": run_id}
         files.write_json(self.manifest, {**manifest, "identity": identity})
+        self.write_subject(subject, run_id)
+
+    def write_subject(self, subject: Subject, run_id: str) -> None:
         header = {
             "id": run_id,
             "kind": subject.kind,

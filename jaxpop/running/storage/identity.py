@@ -3,7 +3,9 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Mapping
+import math
+import re
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -11,15 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.core.compiling import jit
 from jaxpop.core.model import Model
 from jaxpop.core.state import Position
 from jaxpop.population.ladder import Ladder
 from jaxpop.running.chunk import Kernel, State
-from jaxpop.running.paths import flatten
+from jaxpop.running.paths import Arrays, flatten
 from jaxpop.running.run import Subject
 from jaxpop.running.settings import Settings
 
 OTHER_MODEL = "other data or another model"
+_MOVES = "moves"
+_DECIMAL = re.compile(r"(\d+\.\d+(?:e[-+]\d+)?|\d+e[-+]\d+)")
+# Another processor rounds otherwise, and a decomposition or a chain of transforms adds to that.
+_LAST_BITS, _LEAST_ROUNDING = 64, 1e-12
+_FLOAT32_ROUNDING = _LAST_BITS * float(np.finfo(np.float32).eps)
 
 
 def identity_of(kernel: Kernel, ladder: Ladder, key: Array, settings: Settings) -> dict[str, Any]:
@@ -37,10 +45,31 @@ def identity_of(kernel: Kernel, ladder: Ladder, key: Array, settings: Settings) 
     return json.loads(json.dumps(identity))
 
 
-def difference(saved: dict[str, Any], asked: dict[str, Any]) -> str | None:
-    """The first thing that the saved run has otherwise, in words."""
+def originals(kernel: Kernel) -> Arrays:
+    """What the identity holds digests of. A digest cannot tell a last bit from a first."""
+    leaves = {f"model/{n}": np.asarray(leaf) for n, leaf in enumerate(jax.tree.leaves(kernel))}
+    return {_MOVES: np.array(_described(kernel.moves).encode()), **leaves}
+
+
+def difference(
+    saved: dict[str, Any], asked: dict[str, Any], old: Callable[[], Arrays], new: Arrays
+) -> str | None:
+    """The first thing that the saved run has otherwise, beyond rounding, in words.
+
+    `new` and `old()` are `originals`; the old ones are empty if they were not saved.
+    """
+
+    def rounded_otherwise(name: str) -> bool:
+        if name == "ladder":
+            return _reads_alike(json.dumps(saved.get(name)), json.dumps(asked[name]))
+        if name not in ("model", "moves") or (kept := old()).keys() != new.keys():
+            return False
+        if name == "moves":
+            return _reads_alike(kept[_MOVES].item().decode(), new[_MOVES].item().decode())
+        return all(_close(kept[path], new[path]) for path in new.keys() - {_MOVES})
+
     for name, value in asked.items():
-        if saved.get(name) != value:
+        if saved.get(name) != value and not rounded_otherwise(name):
             named = {"model": OTHER_MODEL, "moves": "other moves", "ladder": "another ladder"}
             return named.get(name, f"{name} = {saved.get(name)}, not {value}")
     return None
@@ -70,7 +99,7 @@ def same_probe(saved: np.ndarray, now: np.ndarray) -> bool:
     return saved.shape == now.shape and np.allclose(saved, now, 2e-5, 1e-3, equal_nan=True)
 
 
-@jax.jit
+@jit
 def _probe(model: Model, positions: Position) -> Array:
     def of_one(position: Position) -> Array:
         recorded = jax.tree.leaves(model.record(position))
@@ -83,10 +112,20 @@ def _probe(model: Model, positions: Position) -> Array:
 def _close(saved: np.ndarray, asked: np.ndarray) -> bool:
     if saved.shape != asked.shape or saved.dtype.kind != asked.dtype.kind:
         return False
-    # A decomposition may round otherwise on another machine.
-    rounding = 16 * np.finfo(saved.dtype).eps if saved.dtype.kind == "f" else 0
-    largest = np.abs(saved[np.isfinite(saved)].astype(float)).max(initial=0)
-    return np.allclose(saved, asked, rtol=0, atol=max(rounding, 1e-12) * largest, equal_nan=True)
+    if saved.dtype.kind not in "fc":
+        return np.array_equal(saved, asked)
+    rounding = max(_LAST_BITS * float(np.finfo(saved.dtype).eps), _LEAST_ROUNDING)
+    largest = float(np.abs(saved[np.isfinite(saved)]).max(initial=0))
+    return np.allclose(saved, asked, rtol=0, atol=rounding * largest, equal_nan=True)
+
+
+def _reads_alike(saved: str, asked: str) -> bool:
+    """Whether two texts differ at most in the last digits of their decimals."""
+    old, new = _DECIMAL.split(saved), _DECIMAL.split(asked)
+    return old[::2] == new[::2] and all(
+        math.isclose(float(first), float(second), rel_tol=_FLOAT32_ROUNDING)
+        for first, second in zip(old[1::2], new[1::2], strict=True)
+    )
 
 
 def _digest(arrays: list[Any]) -> str:

@@ -1,0 +1,54 @@
+"""Two things that `jax.jit` does not do for a function of a model."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from functools import cache, wraps
+from typing import Any
+
+import jax
+
+from jaxpop.core.state import PyTree
+
+
+def full_precision() -> AbstractContextManager:
+    """Trace under this, or an A100 rounds the factors of a matrix product to 11 bits.
+
+    A user who has set JAX's own flag has chosen otherwise.
+    """
+    chosen = jax.config.values["jax_default_matmul_precision"]
+    return jax.default_matmul_precision(chosen or "highest")
+
+
+def nodes_of(tree: PyTree) -> Iterator[tuple[type, Any]]:
+    """The class and the static data of each container in `tree`."""
+    waiting: list[Any] = [jax.tree.structure(tree)]
+    while waiting:
+        structure = waiting.pop()
+        if (node := structure.node_data()) is not None:
+            yield node
+            waiting += structure.children()
+
+
+def classes_in(tree: PyTree) -> tuple[type, ...]:
+    """To add to a cache's key: since JAX 0.10, dataclasses with alike fields compare as equal."""
+    return tuple(kind for kind, _ in nodes_of(tree))
+
+
+def jit(function: Callable[..., Any], static_argnums: int | tuple[int, ...] = ()) -> Any:
+    """`jax.jit` at full precision, which never runs one class's program for another."""
+
+    @cache
+    def for_classes(classes: tuple[type, ...]) -> Callable[..., Any]:
+        @wraps(function)
+        def precise(*arguments: Any) -> Any:
+            with full_precision():
+                return function(*arguments)
+
+        return jax.jit(precise, static_argnums=static_argnums)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return for_classes(classes_in(arguments))(*arguments)
+
+    call.clear_cache = for_classes.cache_clear  # type: ignore[attr-defined]
+    return call
