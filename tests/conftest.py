@@ -1,7 +1,51 @@
 import json
 from pathlib import Path
 
+import jax
+import jax.experimental
 import pytest
+
+from jaxpop.running.caches import traced
+
+_LOWER = traced.lower
+# Of users' models, what leans on JAX's and NumPyro's ways. The moves' ratios are tested on one leg.
+_PORTABLE = "bridge", "choice", "functions", "host", "mcmc", "precision", "refusals"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("slow"):
+            if "references" in item.fixturenames:
+                item.add_marker("reference")
+        elif (
+            item.path.parent.name == "custom" and item.path.stem.removeprefix("test_") in _PORTABLE
+        ):
+            item.add_marker("portable")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _away_from_the_users_caches(tmp_path_factory):
+    """In this process no trace is kept either: a kept one would not show what a test patches."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("caches")))
+        patch.setattr(traced, "lower", lambda jitted, _, arguments, __: jitted.lower(*arguments))
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _float64_by_its_later_name(request, monkeypatch):
+    """For tests under JAX 0.7. Portable ones go without, so that jaxpop cannot lean on it."""
+    if not hasattr(jax, "enable_x64") and not request.node.get_closest_marker("portable"):
+        monkeypatch.setattr(jax, "enable_x64", jax.experimental.enable_x64, raising=False)
+
+
+@pytest.fixture
+def kept_traces(monkeypatch, tmp_path):
+    """The folder of an empty cache of traces, which is on as it is for a user."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "caches"))
+    monkeypatch.setattr(traced, "lower", _LOWER)
+    return tmp_path / "caches" / "jaxpop" / "traced"
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,7 @@
 """Spreading independent populations over devices, and keeping several processes in step."""
 
+import os
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import Any, TypeVar
 
 import jax
@@ -11,20 +11,22 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpop.core.state import PyTree
 from jaxpop.errors import InputError
-from jaxpop.running import trace_cache
+from jaxpop.running.program import AXIS, Function, Program
 
-_AXIS = "populations"
 Result = TypeVar("Result")
 
 
 class Placement:
     """`count` members, vmapped within a device and sharded across devices.
 
+    Unless `devices` are named, a lone CPU device counts once for each core, with a thread to each.
     Under `jax.distributed`, every process must call each method, in the same order.
     """
 
     def __init__(self, count: int, devices: Sequence[Any] | None = None) -> None:
-        devices = _checked(devices)
+        named, devices = devices is not None, _checked(devices)
+        cores = 1 if named else _free_cores(devices)
+        devices *= cores
         self.spans_processes = len({device.process_index for device in devices}) > 1
         self.count, self.per_device = count, -(-count // len(devices))
         # A process with no device could not take part, so only a lone one leaves devices idle.
@@ -34,8 +36,9 @@ class Placement:
         self.local_devices = [d for d in devices if d.process_index == jax.process_index()]
         self.leads = not self.spans_processes or jax.process_index() == 0
         self.description = f"{len(devices)} × {devices[0].device_kind}"
-        self._mesh = Mesh(np.array(devices), (_AXIS,))
-        self._sharded = NamedSharding(self._mesh, PartitionSpec(_AXIS))
+        self._threads = len(devices) if cores > 1 else 1
+        self._mesh = Mesh(np.array(devices[:: self._threads]), (AXIS,))
+        self._sharded = NamedSharding(self._mesh, PartitionSpec(AXIS))
 
     def replicate(self, tree: PyTree) -> PyTree:
         return self._put(tree, NamedSharding(self._mesh, PartitionSpec()))
@@ -43,7 +46,8 @@ class Placement:
     def scatter(self, tree: PyTree) -> PyTree:
         """Place leaves [count, ...]. Copies of the last member fill an uneven last device."""
         members = np.minimum(np.arange(self.padded), self.count - 1)
-        return self._put(jax.tree.map(lambda leaf: np.asarray(leaf)[members], tree), self._sharded)
+        tree = jax.tree.map(lambda leaf: _canonical(leaf)[members], tree)
+        return tree if self._threads > 1 else self._put(tree, self._sharded)
 
     def outline(self, member: PyTree) -> PyTree:
         """The shapes that `scatter` would give members like this one. Nothing is allocated."""
@@ -59,15 +63,12 @@ class Placement:
     def gather(self, tree: PyTree) -> PyTree:
         """NumPy leaves [count, ...], in every process."""
         if self.spans_processes:
-            tree = multihost_utils.process_allgather(tree, tiled=True)
+            tree = jax.tree.map(self._from_all_processes, tree)
         return jax.tree.map(lambda leaf: leaf[: self.count], jax.device_get(tree))
 
-    def lower(
-        self, function: Callable[[PyTree, PyTree], PyTree], common: PyTree, members: PyTree
-    ) -> Any:
+    def lower(self, function: Function, common: PyTree, members: PyTree) -> Program:
         """`function(common, member)` over all members, ready to compile."""
-        jitted = _mapped(function, self._mesh)
-        return trace_cache.lower(jitted, function.__name__, (common, members), self._sharded)
+        return Program(function, common, members, self._mesh, self._threads)
 
     def largest(self, *values: float) -> list[float]:
         """Each value's maximum over the processes, so that all base a decision on the same."""
@@ -92,11 +93,21 @@ class Placement:
             return jax.device_put(tree, sharding)
 
         def put(leaf: Any) -> jax.Array:
-            array = np.asarray(leaf)
-            array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+            array = _canonical(leaf)
             return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
         return jax.tree.map(put, tree)
+
+    @staticmethod
+    def _from_all_processes(leaf: Any) -> np.ndarray:
+        if not leaf.size:
+            return np.zeros(leaf.shape, leaf.dtype)
+        return multihost_utils.process_allgather(leaf, tiled=True)
+
+
+def _canonical(leaf: Any) -> np.ndarray:
+    array = np.asarray(leaf)
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
 
 def _checked(devices: Sequence[Any] | None) -> list[Any]:
@@ -111,14 +122,11 @@ def _checked(devices: Sequence[Any] | None) -> list[Any]:
     return list(devices)
 
 
-@cache
-def _mapped(function: Callable[[PyTree, PyTree], PyTree], mesh: Mesh) -> Any:
-    # shard_map, not automatic sharding: loops that follow the live k then need no collective.
-    sharded = jax.shard_map(
-        jax.vmap(function, (None, 0)),
-        mesh=mesh,
-        in_specs=(PartitionSpec(), PartitionSpec(_AXIS)),
-        out_specs=PartitionSpec(_AXIS),
-        check_vma=False,
+def _free_cores(devices: list[Any]) -> int:
+    """How many threads may share `devices`: the cores, if JAX was left to see them as one."""
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.getenv(
+        "XLA_FLAGS", ""
     )
-    return jax.jit(sharded)
+    if chosen or len(devices) > 1 or devices[0].platform != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -17,7 +17,11 @@ ROUNDING = 1e-4
 
 
 @pytest.mark.parametrize(
-    ("kills", "warmup"), [(1, 20), pytest.param(20, 900, marks=pytest.mark.slow)]
+    ("kills", "warmup"),
+    [
+        pytest.param(1, 20, marks=pytest.mark.portable),
+        pytest.param(20, 900, marks=pytest.mark.slow),
+    ],
 )
 def test_killed_and_resumed_equals_unbroken(tmp_path, kills, warmup):
     folder, sweeps, moments = tmp_path / "run", 1000 + 250 * kills, random.Random(kills)
@@ -37,6 +41,7 @@ def test_killed_and_resumed_equals_unbroken(tmp_path, kills, warmup):
     assert_same(resumed.run, jaxpop.load(folder).run)
 
 
+@pytest.mark.portable
 def test_four_devices_give_the_one_device_answer(tmp_path):
     run_toy(sweeps=70, warmup=60, out=tmp_path / "run")
     assert start_worker("four_devices", tmp_path / "result", tmp_path / "run").wait(600) == 0
@@ -45,6 +50,14 @@ def test_four_devices_give_the_one_device_answer(tmp_path):
     for run, alone in zip([resumed, *runs], [expected[0], *expected], strict=True):
         assert run.device == "4 × cpu"
         assert_same(run, alone, ROUNDING)
+
+
+@pytest.mark.slow
+@pytest.mark.portable
+def test_a_model_with_no_shared_site_on_two_devices(tmp_path):
+    assert start_worker("with_no_shared_site", tmp_path / "result").wait(600) == 0
+    fit = jaxpop.Fit(worker_result(tmp_path / "result"))
+    assert fit.run.device == "2 × cpu" and (abs(fit.p_k - 1 / 3) < 4.5 * fit.p_k_se).all()
 
 
 @pytest.mark.slow

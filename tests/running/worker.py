@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 
 import jax
+import numpy as np
 
 import jaxpop
 
@@ -44,8 +45,34 @@ def four_devices(result, folder):
     jax.config.update("jax_num_cpu_devices", 4)
     from tests.support.runs import run_toy
 
+    through_a_program_twice()
     resumed = run_toy(sweeps=150, warmup=60, out=folder, resume=True).run
     Path(result).write_bytes(pickle.dumps((sampled_and_swept(), resumed)))
+
+
+def with_no_shared_site(result):
+    """The state of such a model holds arrays of no elements."""
+    jax.config.update("jax_num_cpu_devices", 2)
+    import numpyro
+    import numpyro.distributions as dist
+
+    def model():
+        with jaxpop.components("k", k_max=2):
+            numpyro.sample("x", dist.Normal())
+
+    fit = jaxpop.sample(jaxpop.from_numpyro(model), sweeps=2000)
+    Path(result).write_bytes(pickle.dumps(fit.run))
+
+
+def through_a_program_twice():
+    from jaxpop.running.devices import Placement
+
+    placement = Placement(7)
+    members = placement.scatter({"empty": np.zeros((7, 0)), "full": np.ones(7)})
+    program = placement.lower(lambda _, own: jax.tree.map(lambda x: 2 * x, own), (), members)
+    program = program.compile()
+    doubled = placement.gather(program((), program((), members)))
+    assert doubled["empty"].shape == (7, 0) and doubled["full"].tolist() == [4] * 7
 
 
 def one_of_two(result, folder, port, index):
@@ -60,6 +87,7 @@ def one_of_two(result, folder, port, index):
     )
     from tests.support.runs import run_toy
 
+    through_a_program_twice()
     run_toy(sweeps=70, warmup=60, out=folder)
     try:
         refusal = run_toy(sweeps=70, warmup=60, out=folder)

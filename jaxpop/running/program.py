@@ -1,0 +1,112 @@
+"""A function of one population, compiled for all of them and run on devices or threads."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxpop.core.compiling import classes_in, full_precision
+from jaxpop.core.state import PyTree
+from jaxpop.running.caches import compiled, traced
+
+AXIS = "populations"
+Function = Callable[[PyTree, PyTree], PyTree]
+
+
+class Program:
+    """`function(common, member)` over members whose leaves are [all members, ...].
+
+    With several `threads`, it is compiled for a share of the members and each thread calls it on
+    its own: XLA releases the GIL. The members then live on the host, which is the device.
+    """
+
+    def __init__(
+        self, function: Function, common: PyTree, members: PyTree, mesh: Mesh, threads: int
+    ) -> None:
+        self._threads, self._sharded = threads, NamedSharding(mesh, PartitionSpec(AXIS))
+        share = jax.tree.map(lambda leaf: self._resized(leaf, leaf.shape[0] // threads), members)
+        arguments = common, _without_empties(share)
+        jitted = mapped(function, mesh, classes_in(arguments))
+        self.lowered = traced.lower(jitted, function, arguments, self._sharded)
+        outputs = _with_empties(self.lowered.out_info, jax.ShapeDtypeStruct)
+        self.out_info = jax.tree.map(
+            lambda leaf: self._resized(leaf, leaf.shape[0] * threads), outputs
+        )
+
+    def compile(self) -> "Program":
+        with compiled.kept_on_disk():
+            self._compiled = self.lowered.compile()
+        return self
+
+    def memory_analysis(self) -> Any:
+        """XLA's, for one device or thread."""
+        return self._compiled.memory_analysis()
+
+    def __call__(self, common: PyTree, members: PyTree) -> PyTree:
+        if self._threads == 1:
+            return self._run(common, _without_empties(members))
+
+        def share(index: int) -> PyTree:
+            own = jax.tree.map(lambda leaf: np.split(leaf, self._threads)[index], members)
+            return jax.device_put(_without_empties(own), self._sharded)
+
+        # Placed by this thread, since no other knows whether it has turned float64 on.
+        shares = [share(index) for index in range(self._threads)]
+        with ThreadPoolExecutor(self._threads) as pool:
+            outputs = list(pool.map(lambda own: jax.device_get(self._run(common, own)), shares))
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
+
+    def _run(self, common: PyTree, members: PyTree) -> PyTree:
+        return _with_empties(self._compiled(common, members), np.zeros)
+
+    def _resized(self, leaf: Any, members: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((members, *leaf.shape[1:]), leaf.dtype, sharding=self._sharded)
+
+
+@cache
+def mapped(function: Function, mesh: Mesh, classes: tuple[type, ...] = ()) -> Any:
+    """One jitted function for each set of `classes`, which JAX might take for one another."""
+    # shard_map, not automatic sharding: loops that follow the live k then need no collective.
+    sharded = jax.shard_map(
+        jax.vmap(function, (None, 0)),
+        mesh=mesh,
+        in_specs=(PartitionSpec(), PartitionSpec(AXIS)),
+        out_specs=PartitionSpec(AXIS),
+        check_vma=False,
+    )
+
+    def over_members(common: PyTree, members: PyTree) -> PyTree:
+        with full_precision():
+            return _without_empties(sharded(common, _with_empties(members, jnp.zeros)))
+
+    return jax.jit(over_members)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Empty:
+    """Stands for an array of no elements, which XLA would hand back with another sharding."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+def _without_empties(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: _Empty(x.shape, x.dtype) if 0 in x.shape else x, tree)
+
+
+def _with_empties(tree: PyTree, make: Callable[..., Any]) -> PyTree:
+    def is_empty(node: Any) -> bool:
+        return isinstance(node, _Empty)
+
+    return jax.tree.map(
+        lambda node: make(node.shape, node.dtype) if is_empty(node) else node,
+        tree,
+        is_leaf=is_empty,
+    )
