@@ -8,13 +8,12 @@ TIMEOUT = 3600
 
 @pytest.fixture(scope="session")
 def environment(tmp_path_factory):
-    """For a user's process: no display, one device, and programs compiled once for all tests."""
+    """For a user's process: no display, and programs compiled once for all tests."""
     return {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.mktemp("compiled")),
         **{name: value for name, value in os.environ.items() if name != "PYTHONPATH"},
         "XDG_CACHE_HOME": str(tmp_path_factory.mktemp("cache")),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2",
-        "JAX_NUM_CPU_DEVICES": "1",
         "MPLBACKEND": "Agg",
         "PYTHONUTF8": "1",
     }

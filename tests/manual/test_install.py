@@ -9,9 +9,10 @@ from pathlib import Path
 
 import pytest
 
+from tests.manual.first_cell import ROOT, first_cell
+
 pytestmark = pytest.mark.manual
 
-ROOT = Path(__file__).resolve().parents[2]
 # pip reads the second of these backwards: "0" turns isolation off.
 OFFLINE = {"PIP_NO_INDEX": "1", "PIP_NO_BUILD_ISOLATION": "0"}
 
@@ -29,12 +30,6 @@ def scripts(tmp_path):
     (packages,) = (tmp_path / "venv").glob("lib/*/site-packages")
     (packages / "borrowed.pth").write_text(str(borrowed))
     return tmp_path / "venv" / "bin"
-
-
-def first_cell(repository=""):
-    cells = json.loads(min(ROOT.glob("notebooks/*.ipynb")).read_text("utf-8"))["cells"]
-    source = "".join(next(cell for cell in cells if cell["cell_type"] == "code")["source"])
-    return source.replace('REPOSITORY = ""', f"REPOSITORY = {repository!r}")
 
 
 def check_main_job(run, scripts):
@@ -76,3 +71,11 @@ def test_with_no_source_the_cell_says_what_to_do(run, scripts):
 
 def test_where_jaxpop_is_present_nothing_is_installed(run, tmp_path):
     assert not run(sys.executable, "-c", first_cell((tmp_path / "absent").as_uri()), **OFFLINE)
+
+
+@pytest.mark.colab
+def test_the_penguins_command_gives_its_answer(run):
+    arguments = "mixture", "--example", "penguins", "--sweeps", "1000", "--json"
+    summary = json.loads(run(Path(sys.executable).with_name("jaxpop"), *arguments))
+    assert summary["rows"] == 342
+    assert max(summary["p_k"], key=summary["p_k"].get) == "3"

@@ -20,6 +20,7 @@ def test_notebooks_store_no_output_and_install_alike():
 
 
 @pytest.mark.manual
+@pytest.mark.colab
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_the_notebook_runs(path, environment, tmp_path):
     import nbformat
