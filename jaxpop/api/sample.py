@@ -15,6 +15,7 @@ from jaxpop.population.schedule import Schedule
 from jaxpop.results import verdict
 from jaxpop.results.fit import Fit
 from jaxpop.running.chunk import Kernel
+from jaxpop.running.devices import Placement
 from jaxpop.running.driver import Driver, Judge
 from jaxpop.running.pilot import scouting
 from jaxpop.running.populations import as_key
@@ -23,6 +24,8 @@ from jaxpop.running.settings import Settings
 
 AnyFit = TypeVar("AnyFit", bound=Fit)
 _HOTTEST_IF_IMPROPER = 0.01
+# Where hot rungs mostly rest, the time is better spent on more populations.
+_POPULATIONS = 16
 
 
 def sample(
@@ -40,11 +43,15 @@ def sample(
     `jaxpop.running.settings.Settings`: `sweeps`, `seconds`, `populations`, `out` and so on.
     """
     proper = subject_of(model).has_proper_prior
-    Settings.from_keywords(settings)  # a mistake in these should not wait for the model's checks
+    # A mistake in these should not wait for the model's checks.
+    on_cpu = (
+        Placement(1, Settings.from_keywords(settings).devices).local_devices[0].platform == "cpu"
+    )
     with prepared(model, settings.get("float64")) as (model, notes):
         if ladder is None:
-            hottest = 0.0 if proper else _HOTTEST_IF_IMPROPER
-            ladder = model.default_ladder() or Ladder.tuned(hottest=hottest)
+            ladder = Ladder.tuned(hottest=0.0 if proper else _HOTTEST_IF_IMPROPER)
+            if moves is None and (moves := model.guided_moves(True, on_cpu)) is not None:
+                settings["populations"] = settings.get("populations") or _POPULATIONS
         result, kind, context = model.result() or (Fit, "model", {})
         return run_model(result, kind, context, model, key, ladder, moves, settings, notes)
 
@@ -128,4 +135,6 @@ def kernel_for(
     ladders = [scouting(ladder, subject.log_k_priors) for ladder in ladders]
     longest = max((ladder.inverse_temperatures for ladder in ladders), key=len)
     constrained = max((ladder.constrained for ladder in ladders), key=len)
+    if moves is None:
+        moves = model.guided_moves(automatic=False, on_cpu=False)
     return population_kernel(model, Ladder(longest, constrained), moves)

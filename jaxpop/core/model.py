@@ -86,8 +86,11 @@ class Model(ABC):
         """False if some stored numbers are not free reals, which walks and gradients would move."""
         return True
 
-    def default_ladder(self) -> Any:
-        """The `Ladder` that `sample` uses unless given one; None for eight tuned rungs."""
+    def guided_moves(self, automatic: bool, on_cpu: bool) -> Sequence[Any] | None:
+        """Moves that learn on the host in warm-up, which a run then prefers to `default_moves`.
+
+        With `automatic`, the user chose no ladder, and the moves may spend the chains as they like.
+        """
         return None
 
     def result(self) -> tuple[Any, str, dict[str, Any]] | None:

@@ -25,11 +25,14 @@ class Direction(NamedTuple):
 
 def choose_direction(key: Array, k: Array, low: Array, high: Array) -> Direction:
     """Up or down with equal probability, except at the ends of low..high."""
+    return direction_from(noise.uniform(key), k, low, high)
 
+
+def direction_from(uniform: Array, k: Array, low: Array, high: Array) -> Direction:
     def up_probability(at: Array) -> Array:
         return jnp.where(at >= high, 0.0, jnp.where(at <= low, 1.0, 0.5))
 
-    up = noise.uniform(key) < up_probability(k)
+    up = uniform < up_probability(k)
     smaller = jnp.where(up, k, k - 1)
     log_odds = jnp.log((1 - up_probability(smaller + 1)) / up_probability(smaller))
     return Direction(up, low < high, log_odds)

@@ -1,7 +1,7 @@
 """The population sampler as a pure kernel: `step(key, state) -> (state, info)`."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxpop.moves.move import ChainMove
 from jaxpop.population.exchange import ConstrainedExchange, EvenOddExchange
 from jaxpop.population.ladder import Ladder
 from jaxpop.population.schedule import Schedule, frozen, moves_in, run_schedule
-from jaxpop.population.state import PopulationState
+from jaxpop.population.state import PopulationMove, PopulationState
 
 START_ATTEMPTS = 1000
 _NO_END, _COLD_END, _HOT_END = range(3)
@@ -51,10 +51,14 @@ class PopulationKernel:
 
     def state_of(self, chains: Chain, rungs: Rung) -> PopulationState:
         """A population in warm-up that holds the given chains."""
+        tuning = jax.vmap(self._initial_tuning)(chains.position)
+        for move in self._population_moves:
+            if (own := move.initial_tuning(self.model, chains)) is not None:
+                tuning[move.memory_name] = own
         return PopulationState(
             chains=chains,
             rungs=rungs,
-            tuning=jax.vmap(self._initial_tuning)(chains.position),
+            tuning=tuning,
             last_end=jnp.full(len(rungs.free), _NO_END, jnp.int32),
             sweep=jnp.int32(0),
             adapting=jnp.bool_(True),
@@ -71,7 +75,20 @@ class PopulationKernel:
 
     def empty_info(self, size: int) -> SweepInfo:
         labels = [label for move in moves_in(self.moves) for label in move.labels]
-        return SweepInfo({label: empty_tally((size,)) for label in labels}, jnp.int32(0))
+        tallies: dict[str, Any] = {label: empty_tally((size,)) for label in labels}
+        for move in self._population_moves:
+            shapes = move.counters(self.model)
+            tallies |= {name: jnp.zeros(shape, jnp.int32) for name, shape in shapes.items()}
+        return SweepInfo(tallies, jnp.int32(0))
+
+    @property
+    def reviser(self) -> PopulationMove | None:
+        """The move, if any, that revises the populations between rounds of warm-up."""
+        return next((move for move in self._population_moves if move.revises), None)
+
+    @property
+    def _population_moves(self) -> list[PopulationMove]:
+        return [move for move in moves_in(self.moves) if isinstance(move, PopulationMove)]
 
     @property
     def learners(self) -> dict[str, ChainMove]:

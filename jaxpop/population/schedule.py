@@ -92,7 +92,8 @@ def run_schedule(
         else:
             state, new = schedule.step(key, state, model)
         # What a move reports beyond its labels is for its own `adapt`.
-        added = {label: tallies[label].plus(new[label]) for label in new if label in tallies}
+        known = [label for label in new if label in tallies]
+        added = {label: jax.tree.map(jnp.add, tallies[label], new[label]) for label in known}
         return state, {**tallies, **added}
 
     if isinstance(schedule, OneOf):

@@ -1,9 +1,10 @@
 """The state of a population, and the protocol of a move between its chains."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpop.core.metropolis import Tallies, Tally
@@ -19,7 +20,7 @@ class PopulationState(NamedTuple):
 
     chains: Chain  # leaves [N, ...]
     rungs: Rung  # leaves [N]
-    tuning: dict[str, PyTree]  # by move; leaves [N, ...], which stay with their rung
+    tuning: dict[str, PyTree]  # by move; a ChainMove's has leaves [N, ...], one for each rung
     last_end: Array  # [N]: the end of the ladder that each state last touched, for round trips
     sweep: Array  # [] sweeps so far, warm-up included
     adapting: Array  # [] true in warm-up
@@ -31,6 +32,23 @@ class PopulationState(NamedTuple):
     def reordered(self, order: Array) -> "PopulationState":
         """Give rung i the state that rung order[i] had."""
         return self._replace(chains=take(self.chains, order), last_end=take(self.last_end, order))
+
+
+class Round(NamedTuple):
+    """A finished round of warm-up, as a move that revises itself is told of it."""
+
+    sweeps: int
+    done: int  # the sweeps of all rounds so far
+    last: bool  # sampling comes next
+    swap_rates: np.ndarray  # [rungs - 1]
+    generator: np.random.Generator
+    findings: dict[str, Any]  # of the revision before
+
+
+class Revision(NamedTuple):
+    states: PopulationState
+    settled: bool  # more warm-up would gain little
+    findings: dict[str, Any]  # JSON, which is kept with the run
 
 
 class PopulationMove(ABC):
@@ -45,6 +63,30 @@ class PopulationMove(ABC):
     def step(
         self, key: Array, state: PopulationState, model: Model
     ) -> tuple[PopulationState, Tallies]: ...
+
+    def initial_tuning(self, model: Model, chains: Chain) -> PyTree:
+        """What the move keeps in `state.tuning`, under `memory_name`; None if nothing."""
+        return None
+
+    @property
+    def memory_name(self) -> str:
+        return self.labels[0]
+
+    def counters(self, model: Model) -> dict[str, tuple[int, ...]]:
+        """The shapes of any arrays of counts that `step` reports beside its tallies."""
+        return {}
+
+    def prepare(self, model: Model) -> None:
+        """Compile what `revise` will call, so that the clock books that as compilation."""
+        return None
+
+    def revise(self, model: Model, states: PopulationState, finished: Round) -> Revision:
+        """Learn from a round. It runs on the host, on NumPy leaves [populations, ...]."""
+        raise NotImplementedError(f"{type(self).__name__} does not revise itself")
+
+    @property
+    def revises(self) -> bool:
+        return type(self).revise is not PopulationMove.revise
 
 
 def at_rung(tally: Tally, index: Array, size: int) -> Tally:

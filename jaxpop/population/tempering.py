@@ -57,6 +57,10 @@ class TemperingKernel:
     def learners(self) -> dict[str, ChainMove]:
         return self.within.learners
 
+    @property
+    def reviser(self) -> None:
+        return None
+
     def init(self, key: Array, rungs: Rung, spread: ArrayLike | None = None) -> TemperingState:
         level_key, start_key = noise.split(key)
         rungs = jax.tree.map(jnp.asarray, rungs)

@@ -1,4 +1,4 @@
-"""The marginal likelihood by stepping stones, and Bayes factors between values of k."""
+"""The marginal likelihood, in all and at each k, and Bayes factors between values of k."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.errors import InputError
-from jaxpop.results import verdict
+from jaxpop.results import odds, verdict
 from jaxpop.results.agreement import split_r_hat, standard_error
 from jaxpop.running.run import Run
 
@@ -22,6 +22,46 @@ class Evidence(NamedTuple):
     se: float
 
 
+def log_evidence(run: Run) -> tuple[Evidence, list[str]]:
+    """The evidence, and any reasons to doubt it.
+
+    It comes from that of the most probable k where warm-up's importance sampling reaches that, and
+    else from the ladder.
+    """
+    _check_prior(run)
+    if not run.ks and (found := run.findings.get("log_evidence_at", {}).get("0")):
+        return Evidence(*found), []
+    for block in list(run.ks)[:1]:
+        k, log_share, error = _commonest(run, block)
+        own = odds.anchored_evidence(run, block).plus(-log_share, error)
+        if np.isfinite(own.values[k]):
+            return Evidence(float(own.values[k]), float(own.errors[k])), []
+    return stepping_stones(run)
+
+
+def by_k(run: Run, block: str) -> pd.DataFrame:
+    """log p(data | k) for each k, with its error. NaN where the run cannot tell."""
+    total, _ = log_evidence(run)
+    (k, log_share, error), found = _commonest(run, block), odds.anchored_evidence(run, block)
+    if np.isnan(found.values[k]):
+        factors = odds.linked_factors(run, block, k)
+        found = found.or_better(factors.plus(total.value + log_share, np.hypot(total.se, error)))
+    return _table(run, block, "log_evidence", found)
+
+
+def _commonest(run: Run, block: str) -> tuple[int, float, float]:
+    """The most probable k, the log of its posterior over its prior, and that one's error."""
+    ks, probabilities, errors = verdict.k_probabilities(run, block)
+    best = probabilities.argmax()
+    log_share = np.log(probabilities[best]) - run.subject.log_k_priors[block][ks[best]]
+    return int(ks[best]), float(log_share), float(errors[best] / probabilities[best])
+
+
+def _table(run: Run, block: str, name: str, found: odds.Estimates) -> pd.DataFrame:
+    ks = np.flatnonzero(np.isfinite(run.subject.log_k_priors[block]))
+    return pd.DataFrame({name: found.values[ks], "se": found.errors[ks]}, pd.Index(ks, name="k"))
+
+
 def stepping_stones(run: Run) -> tuple[Evidence, list[str]]:
     """The evidence, and any reasons to doubt it.
 
@@ -29,7 +69,7 @@ def stepping_stones(run: Run) -> tuple[Evidence, list[str]]:
     next colder rung's normalising constant to its own.
     """
     values = np.array(run.ladder.inverse_temperatures)
-    _check(run, values)
+    _check_ladder(values)
     log_ratio, influence, useful = 0.0, np.zeros(run.log_likelihood.shape[:2]), {}
     for rung, gap in enumerate(-np.diff(values), start=1):
         if gap == 0:
@@ -49,30 +89,30 @@ def stepping_stones(run: Run) -> tuple[Evidence, list[str]]:
 
 
 def bayes_factors(run: Run, block: str, against: int | None) -> pd.DataFrame:
-    """Posterior odds over prior odds. A k that was never visited has NaN."""
-    ks, probabilities, _ = verdict.k_probabilities(run, block)
-    p = pd.Series(probabilities, ks)
-    against = int(p.idxmax()) if against is None else against
-    if against not in p.index[p > 0]:
+    """Posterior odds over prior odds. A k that no chain reached has NaN."""
+    commonest = _commonest(run, block)[0]
+    table = _table(run, block, "log_bayes_factor", odds.log_bayes_factors(run, block, commonest))
+    known = table.index[table["log_bayes_factor"].notna()]
+    if against is not None and against not in known:
         raise InputError(
             f"The run never visited k = {against!r}, so it has no odds against it. Choose from "
-            f"{p.index[p > 0].tolist()}."
+            f"{known.tolist()}."
         )
-    cold, log_prior = run.ks[block][:, :, 0], run.subject.log_k_priors[block]
-    table = pd.DataFrame(np.nan, pd.Index(ks, name="k"), ["log_bayes_factor", "se"])
-    for k in p.index[p > 0]:
-        log_factor = np.log(p[k] / p[against]) - (log_prior[k] - log_prior[against])
-        error = standard_error((cold == k) / p[k] - (cold == against) / p[against])
-        table.loc[k] = log_factor, float(error)
-    return table.assign(bayes_factor=np.exp(table["log_bayes_factor"]))
+    if against is not None:
+        table = _table(run, block, "log_bayes_factor", odds.log_bayes_factors(run, block, against))
+    with np.errstate(over="ignore"):
+        return table.assign(bayes_factor=np.exp(table["log_bayes_factor"]))
 
 
-def _check(run: Run, values: np.ndarray) -> None:
+def _check_prior(run: Run) -> None:
     if not run.subject.has_proper_prior:
         raise InputError(
             "The prior is improper, so the marginal likelihood is not defined. Give every site a "
             "prior that integrates to 1."
         )
+
+
+def _check_ladder(values: np.ndarray) -> None:
     if values[-1] != 0:
         raise InputError(
             f"The evidence needs a rung at 0, the prior, and this ladder ends at {values[-1]:g}. "

@@ -101,7 +101,7 @@ class Fit:
 
     def log_evidence(self) -> evidence.Evidence:
         """The log marginal likelihood by stepping stones: its `value` and its `se`."""
-        estimate, doubts = evidence.stepping_stones(self.run)
+        estimate, doubts = evidence.log_evidence(self.run)
         if self.doubts:
             doubts = [f"the run has not converged ({'; '.join(self.doubts)})", *doubts]
         if doubts:

@@ -102,6 +102,8 @@ class Driver:
             self.populations.start(self.key)
             if self.checkpoints:
                 self.checkpoints.save(progress, self.recorder.record, self.populations.snapshot())
+        if self.kernel.reviser is not None and progress.stage != "sampling":
+            self.kernel.reviser.prepare(self.kernel.model)
         progress.seconds["compile"] += self.pace.lap()
 
     def _first_progress(self) -> Progress:
@@ -142,10 +144,14 @@ class Driver:
         if progress.tuning and tuning.worth_tuning_on(progress, sweeps):
             runs = self._runs()
             agreed &= tuning.retune(progress, runs, self.kernel, self.ladders)
+            agreed &= tuning.revise(progress, runs, self.kernel, self.populations, last=False)
             self.populations.use_tunings([tuning.lessons(self.kernel, run) for run in runs])
             self.populations.use_ladders(progress.ladders)
             self.populations.use_kernel(tuning.kernel_at(progress, self.kernel))
+        progress.seconds["warmup"] += self.pace.lap()
         progress.end_round(sweeps, agreed)
+        if progress.stage == "sampling" and sweeps and self.kernel.reviser is not None:
+            tuning.revise(progress, self._runs(), self.kernel, self.populations, last=True)
         self.recorder = self._recorder()
 
     def _sample(self) -> None:

@@ -30,6 +30,7 @@ class Progress:
     seconds: dict[str, float] = field(
         default_factory=lambda: {"compile": 0.0, "warmup": 0.0, "sampling": 0.0}
     )
+    findings: dict[str, Any] = field(default_factory=dict)  # by the ladder's index, as text
 
     @classmethod
     def at_start(
@@ -90,6 +91,7 @@ class Progress:
             "warmup": self.warmup,
             "seconds": self.seconds,
             "device": device,
+            "findings": self.findings.get(str(index), {}),
         }
 
     def to_json(self) -> dict[str, Any]:

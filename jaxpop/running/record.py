@@ -114,4 +114,6 @@ class Record:
             seconds=dict(facts["seconds"]),
             device=facts["device"],
             levels=levels,
+            counts=totals.get("counts", {}),
+            findings=facts.get("findings", {}),
         )

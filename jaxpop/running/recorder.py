@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxpop.core.metropolis import Tally
 from jaxpop.running.chunk import MAX_STRETCHES, MAX_SWEEPS, ChunkOutput
 from jaxpop.running.paths import flatten
 from jaxpop.running.record import Record
@@ -41,8 +42,10 @@ class Recorder:
         every_sweep = np.arange(before, after, dtype=np.int64) + 1
         record.series["trace"].append(every_sweep, flatten(traced), _stride(after, self._traced))
         record.series["draws"].append(before + ends, flatten(drawn), _stride(after, self._draws))
-        moves = {label: tally._asdict() for label, tally in info.tallies.items()}
-        for path, counts in flatten({"moves": moves, "round_trips": info.round_trips}).items():
+        moves = {name: t._asdict() for name, t in info.tallies.items() if isinstance(t, Tally)}
+        others = {name: t for name, t in info.tallies.items() if name not in moves}
+        totals = {"moves": moves, "counts": others, "round_trips": info.round_trips}
+        for path, counts in flatten(totals).items():
             record.totals[path] = record.totals.get(path, 0) + counts.astype(np.int64)
         record.sweeps = after
 

@@ -1,13 +1,17 @@
 """Everything that a run produced, as plain NumPy arrays."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpop.core.metropolis import Tallies
 from jaxpop.core.state import Position
 from jaxpop.population.ladder import Ladder
+
+# The name in `Run.counts` of [P, 2, 3, k_max + 1]: for the cold chain and for the flat chain, the
+# steps at each k, and the jumps from there upwards and downwards.
+CROSSINGS = "crossings"
 
 
 @dataclass(frozen=True)
@@ -48,3 +52,5 @@ class Run:
     device: str
     interrupted: bool = False  # by Ctrl-C, before the length that was asked for
     levels: Levels | None = None
+    counts: dict[str, np.ndarray] = field(default_factory=dict)  # that a move keeps, [P, ...]
+    findings: dict[str, Any] = field(default_factory=dict)  # of warm-up, as JSON

@@ -7,9 +7,11 @@ import numpy as np
 
 from jaxpop.core.state import PyTree
 from jaxpop.population.ladder import Ladder
+from jaxpop.population.state import Round
 from jaxpop.population.tempering import TemperingKernel
 from jaxpop.running.chunk import Kernel
-from jaxpop.running.ladder_tuning import gap_lengths, respaced
+from jaxpop.running.ladder_tuning import gap_lengths, respaced, swap_rates
+from jaxpop.running.populations import Populations
 from jaxpop.running.progress import Progress
 from jaxpop.running.pseudo_prior import flattened
 from jaxpop.running.run import Run
@@ -28,7 +30,8 @@ def first_progress(kernel: Kernel, ladders: list[Ladder], settings: Settings) ->
     weights, tunes = None, any(ladder.tune for ladder in ladders)
     if isinstance(kernel, TemperingKernel):
         weights, tunes = np.asarray(kernel.log_pseudo_prior).tolist(), kernel.adapts
-    return Progress.at_start(ladders, weights, tunes or bool(kernel.learners), settings)
+    learns = bool(kernel.learners) or kernel.reviser is not None
+    return Progress.at_start(ladders, weights, tunes or learns, settings)
 
 
 def worth_tuning_on(progress: Progress, sweeps: int) -> bool:
@@ -45,6 +48,32 @@ def lessons(kernel: Kernel, run: Run) -> dict[str, PyTree]:
     levels = levels if run.levels is None else run.levels.draws
     draws = jax.tree.map(lambda leaf: leaf[levels == levels.min()], run.draws)
     return {name: move.learn(kernel.model, draws) for name, move in kernel.learners.items()}
+
+
+def revise(
+    progress: Progress, runs: list[Run], kernel: Kernel, populations: Populations, last: bool
+) -> bool:
+    """Let the kernel's reviser change each ladder's populations. True if all are settled."""
+    if (reviser := kernel.reviser) is None:
+        return True
+    keys, states = populations.snapshot()
+    each, done = len(keys) // len(runs), int(states.sweep[0])
+    revisions = []
+    for index, run in enumerate(runs):
+        own = np.s_[index * each : (index + 1) * each]
+        generator = np.random.default_rng([*keys[0].tolist(), done])
+        rates, known = swap_rates(run.ladder, run.log_likelihood), progress.findings.get(str(index))
+        finished = Round(run.sweeps, done, last, rates, generator, known or {})
+        members = jax.tree.map(lambda leaf, own=own: leaf[own], states)
+        revisions.append(reviser.revise(kernel.model, members, finished))
+        progress.findings[str(index)] = revisions[-1].findings
+    revised = jax.tree.map(
+        lambda old, *parts: np.concatenate(parts).astype(old.dtype),
+        states,
+        *(revision.states for revision in revisions),
+    )
+    populations.restore((keys, revised))
+    return all(revision.settled for revision in revisions)
 
 
 def kernel_at(progress: Progress, kernel: Kernel) -> Kernel:

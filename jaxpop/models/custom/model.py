@@ -23,11 +23,12 @@ from jaxpop.models.custom import rounding
 from jaxpop.models.custom.answers.fit import CustomFit, context_of
 from jaxpop.models.custom.fingerprint import detached, kept
 from jaxpop.models.custom.inspection import Definition, inspect_model, traced_once
-from jaxpop.models.custom.moves.schedule import default_ladder, default_sweep, weighted
+from jaxpop.models.custom.moves.schedule import default_sweep, weighted
 from jaxpop.models.custom.program import Arguments, Data, Program
+from jaxpop.models.custom.structure.discovery import discover
+from jaxpop.models.custom.warmup.learning import LearningSweep
 from jaxpop.moves.coordinates import numbers_of, with_numbers
 from jaxpop.moves.warm_start import WarmStart
-from jaxpop.population.ladder import Ladder
 from jaxpop.population.schedule import Schedule
 
 Result = TypeVar("Result")
@@ -136,8 +137,11 @@ class CustomModel(Model):
     def default_moves(self, tempered: bool) -> Sequence[Schedule]:
         return [*default_sweep(self, tempered), *self.added_moves]
 
-    def default_ladder(self) -> Ladder | None:
-        return default_ladder(self)
+    def guided_moves(self, automatic: bool, on_cpu: bool) -> Sequence[Schedule]:
+        layout = discover(self)
+        choices = sum(np.isfinite(table).sum() for table in self.tables[:1])
+        sweep = LearningSweep(layout, automatic and bool(choices > 1), automatic and on_cpu)
+        return [sweep, *self.added_moves]
 
     def result(self) -> tuple[Any, str, dict[str, Any]]:
         return CustomFit, "model", context_of(self)
@@ -301,7 +305,9 @@ def _terms(log_likelihoods: list[Array]) -> Array:
     parts = [jnp.ravel(part).astype(float) for part in log_likelihoods if part.size]
     terms = jnp.concatenate(parts) if parts else jnp.zeros(1)
     group = math.ceil(len(terms) / _MOST_TERMS)
-    return jnp.pad(terms, (0, -len(terms) % group)).reshape(-1, group).sum(axis=1)
+    # Along the first axis, and by plain additions where few: XLA vectorises only those.
+    rows = jnp.pad(terms, (0, -len(terms) % group)).reshape(group, -1)
+    return rows.sum(axis=0) if group > 8 else sum(rows[1:], rows[0])
 
 
 @_jitted(static=1)

@@ -1,4 +1,4 @@
-"""Which moves a sweep of a user's model makes."""
+"""The sweep of a user's model for loops that have no host to learn on, such as NumPyro's MCMC."""
 
 import math
 from collections.abc import Mapping
@@ -22,19 +22,14 @@ from jaxpop.moves.learnt_birth import LearntBirthDeath
 from jaxpop.moves.split_merge import SplitMerge
 from jaxpop.moves.walk import Walk
 from jaxpop.population.crossover import FixedCrossover, VariableCrossover
-from jaxpop.population.ladder import Ladder
 from jaxpop.population.schedule import OneOf, Repeat, Schedule, frozen
 from jaxpop.population.snooker import Snooker
-
-
-def default_ladder(model: Any) -> Ladder | None:
-    return None
 
 
 def default_sweep(model: Any, tempered: bool) -> list[Schedule]:
     """The proportions are those that measured best for their cost."""
     blocks, shared_size = model.source.blocks, model.source.shared_size
-    gradients = getattr(model, "differentiable", True) and not getattr(model, "costly", False)
+    gradients = model.differentiable and not model.costly
     shared = Repeat(Walk(), min(shared_size + 1, 4)) if shared_size else ()
     if not blocks:
         return [HamiltonianMove(16), shared] if gradients else [Repeat(shared, 4)]

@@ -1,0 +1,197 @@
+"""The sweep of a user's model: each chain that is due takes a turn of learnt proposals."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpop.core import noise
+from jaxpop.core.batching import batch_max
+from jaxpop.core.metropolis import Tally
+from jaxpop.core.model import Model, leading_k
+from jaxpop.core.state import Chain, PyTree, Rung, put, take
+from jaxpop.models.custom.moves import flat_chain
+from jaxpop.models.custom.moves.experience import (
+    KEPT_DRAWS,
+    Experience,
+    gap_sums,
+    no_experience,
+    summaries,
+)
+from jaxpop.models.custom.moves.flat_chain import Tour
+from jaxpop.models.custom.moves.guides import Guides
+from jaxpop.models.custom.moves.kinds import labels_of
+from jaxpop.models.custom.moves.one_chain import Outcome, Own, advance, first_guides, first_own
+from jaxpop.models.custom.structure.layout import Layout
+from jaxpop.population.state import PopulationMove, PopulationState, at_rung
+from jaxpop.running.run import CROSSINGS
+
+_EXCHANGE = "swap with the flat chain"
+FIRST_HOT_PERIOD = 2
+
+
+class Plan(NamedTuple):
+    """How the chains are used."""
+
+    hot_period: Array  # each hot rung has a turn in one sweep of so many
+    flat_period: Array
+    log_k_weights: Array  # the flat chain's, in place of the prior on k
+    tour: Tour
+    round_start: Array  # the sweep
+    stride: Array  # sweeps to each draw that is kept
+
+
+class Memory(NamedTuple):
+    guides: Guides
+    plan: Plan
+    own: Own  # leaves [chains, ...], the flat chain's last
+    flat: Chain | None
+    experience: Experience
+
+
+@dataclass(frozen=True)
+class GuidedSweep(PopulationMove):
+    """A subclass learns the `Guides` and the `Plan`; as they start, proposals follow the prior.
+
+    With `flat`, there is a flat chain too. With `paced`, chains move one after another, and those
+    that are not due cost nothing; otherwise all move at once in every sweep.
+    """
+
+    layout: Layout
+    flat: bool = False
+    paced: bool = False
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return (*labels_of(self.layout), *[_EXCHANGE] * self.flat)
+
+    @property
+    def memory_name(self) -> str:
+        return "guided sweep"
+
+    def counters(self, model: Model) -> dict[str, tuple[int, ...]]:
+        return {CROSSINGS: (2, 3, self.layout.blocks[0].k_max + 1)} if self.flat else {}
+
+    def initial_tuning(self, model: Model, chains: Chain) -> Memory:
+        cold, count = take(chains, 0), len(chains.log_likelihood) + self.flat
+        table = jnp.asarray(next(iter(model.log_k_priors.values()), jnp.zeros(1)), float)
+        one, tour = jnp.int32(1), Tour(jnp.int32(0), jnp.int32(0))
+        own = first_own(model, self.layout, cold.position)
+        return Memory(
+            guides=first_guides(model, self.layout),
+            plan=Plan(FIRST_HOT_PERIOD * one, one, table, tour, 0 * one, one),
+            own=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), own),
+            flat=cold if self.flat else None,
+            experience=no_experience(self.layout, cold),
+        )
+
+    def step(
+        self, key: Array, state: PopulationState, model: Model
+    ) -> tuple[PopulationState, dict[str, Any]]:
+        memory: Memory = state.tuning[self.memory_name]
+        plan, size, layout = memory.plan, state.size, self.layout
+        turn_key, exchange_key = noise.split(key)
+        into_round = batch_max(state.sweep - plan.round_start)
+        touring = state.adapting & (into_round < plan.tour.sweeps)
+        chains, rungs, tables = state.chains, state.rungs, None
+        if memory.flat is not None:
+            prior = jnp.asarray(model.log_k_priors[layout.blocks[0].name], float)
+            weights = plan.tour.drawing(plan.log_k_weights, leading_k(model, memory.flat.position))
+            tables = jnp.stack([prior] * size + [jnp.where(touring, weights, plan.log_k_weights)])
+            chains, rungs = _appended((chains, rungs), (memory.flat, take(rungs, 0)))
+        before = take(chains, 0)
+        chains, own, outcome = self._turns(turn_key, model, state, memory, chains, rungs, tables)
+
+        ends = np.array([0, size if self.flat else 0])
+        pair, seen = take((chains, outcome), ends)
+
+        def noted() -> Experience:
+            known = memory.experience
+            jump = self._summaries(take(pair, 0)) - self._summaries(before)
+            drifted = jnp.abs(seen.drift) > 0.1 + 1e-4 * jnp.abs(pair.log_likelihood).sum(axis=1)
+            pattern, cold = memory.guides.patterns[0], take(seen.steps, 0)
+            gaps = {
+                block.name: known.gaps[block.name] + gap_sums(layout, block, pattern, cold)
+                for block in layout.blocks
+                if block.name in known.gaps
+            }
+            known = known._replace(
+                tallies=known.tallies + seen.tallies * jnp.stack([True, ~touring])[:, None, None],
+                gaps=gaps,
+                squared_jumps=known.squared_jumps + jump**2,
+                drifts=known.drifts + (drifted.any() & (into_round > 0)),
+            )
+            slot = batch_max(into_round // plan.stride) % KEPT_DRAWS
+            return known.with_draw(slot, layout, pair, take(seen.steps, 1))
+
+        experience = lax.cond(batch_max(state.adapting), noted, lambda: memory.experience)
+        memory = memory._replace(own=own, experience=experience)
+        chains = jax.tree.map(lambda leaf: leaf[:size], chains)
+        tallies: dict[str, Any] = {
+            label: Tally(*outcome.tallies[:size, index].T)
+            for index, label in enumerate(labels_of(layout))
+        }
+        if self.flat:
+            counted = jax.vmap(partial(flat_chain.crossings, size=len(prior)))(seen.steps)
+            tallies[CROSSINGS] = counted * seen.taken[:, None, None]
+            both = jnp.stack([prior, plan.log_k_weights])
+            pair, tally = flat_chain.exchange(
+                exchange_key, pair, layout.blocks[0].name, both, ~touring
+            )
+            tallies[_EXCHANGE] = at_rung(tally, jnp.int32(0), size)
+            chains, memory = (
+                put(chains, jnp.int32(0), take(pair, 0)),
+                memory._replace(flat=take(pair, 1)),
+            )
+        return state._replace(
+            chains=chains, tuning={**state.tuning, self.memory_name: memory}
+        ), tallies
+
+    def _summaries(self, chain: Chain) -> Array:
+        point = self.layout.point(chain.position)
+        return summaries(self.layout, point, chain.log_likelihood.sum(), jnp)
+
+    def _turns(
+        self,
+        key: Array,
+        model: Model,
+        state: PopulationState,
+        memory: Memory,
+        chains: Chain,
+        rungs: Rung,
+        tables: Array | None,
+    ) -> tuple[Chain, Own, Outcome]:
+        count = len(rungs.free)
+        turn = partial(advance, model, self.layout, memory.guides, state.adapting)
+        given = noise.split(key, count), rungs, tables
+        if not self.paced:
+            return jax.vmap(partial(turn, 0))(chains, memory.own, *given)
+
+        index = jnp.arange(count)
+        hot, flat = batch_max(memory.plan.hot_period), batch_max(memory.plan.flat_period)
+        periods = jnp.where(index == 0, 1, jnp.where(index < state.size, hot, flat))
+        due = (batch_max(state.sweep) + index) % periods == 0
+        places = jnp.cumsum(due) - 1
+
+        def one_turn(place: Array, carry: tuple[Chain, Own, Outcome]) -> PyTree:
+            at = jnp.argmax(due & (places == place))
+            row = jax.tree.map(
+                lambda leaf: lax.dynamic_index_in_dim(leaf, at, keepdims=False),
+                (*carry[:2], *given),
+            )
+            return jax.tree.map(
+                lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, at, 0),
+                carry,
+                turn(jnp.int32(at >= state.size), *row),
+            )
+
+        blank = Outcome.blank(self.layout, count)
+        return lax.fori_loop(0, due.sum(), one_turn, (chains, memory.own, blank))
+
+
+def _appended(rows: PyTree, row: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaves, leaf: jnp.concatenate([leaves, leaf[None]]), rows, row)

@@ -1,0 +1,143 @@
+"""Which proposals a model gets, what each costs, and the order that a turn makes them in."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpop.models.custom.moves.guides import Joint
+from jaxpop.models.custom.moves.proposals import births, refit, walks
+from jaxpop.models.custom.moves.proposals.protocol import Proposal
+from jaxpop.models.custom.structure.layout import BlockLayout, Layout
+from jaxpop.moves.birth_death import move_label
+from jaxpop.moves.hamiltonian import HamiltonianMove
+from jaxpop.moves.move import ChainMove
+from jaxpop.moves.split_merge import SplitMerge
+
+_MANY_SHARED = 6
+_LEAPFROG_STEPS = 8
+
+
+class Kind(NamedTuple):
+    """Kinds that share `propose` share its compiled code, and differ by `variant`."""
+
+    propose: Callable[..., Proposal]
+    labels: tuple[str, ...]  # one, or one for each direction
+    block: str | None
+    family: str  # kinds that compete for the same share of the time
+    share: float  # within the family, before anything is measured
+    variant: int = 0
+    changed: int = 0  # how many components enter or leave the sums
+    moves_shared: bool = False
+    cost: float = 1.0  # in steps of a walk
+    learnt: bool = False  # of no use until warm-up has learnt its guides
+    keeps_clusters: bool = False  # leaves `State.clusters` true
+
+
+class Extra(NamedTuple):
+    """A move with its own evaluations, which ends a turn."""
+
+    move: ChainMove
+    family: str
+    cost: float
+
+
+@cache
+def kinds_of(layout: Layout) -> tuple[Kind, ...]:
+    kinds = [kind for block in layout.blocks for kind in _block_kinds(layout, block)]
+    if layout.shared.size:
+        walk = partial(walks.walk, None)
+        kinds.append(Kind(walk, ("shared walk",), None, "shared", 1, 0, 0, True, 1, False, True))
+    joint = Joint.of(layout)
+    if joint.coordinates.size:
+        name = None if joint.ordered is None else joint.ordered.name
+        family = "shared" if name is None else f"walks of {name}"
+        step = Kind(walks.joint_step, ("joint walk",), name, family, 2, moves_shared=True)
+        kinds.append(step._replace(learnt=True, keeps_clusters=name is None))
+        if name is not None:
+            labels, family = _labels(name, "joint birth", "joint death"), f"jumps of {name}"
+            kinds.append(step._replace(labels=labels, family=family, variant=1, learnt=True))
+    return tuple(kinds)
+
+
+def _labels(block: str, *names: str) -> tuple[str, ...]:
+    return tuple(move_label(name, block) for name in names)
+
+
+def _block_kinds(layout: Layout, block: BlockLayout) -> list[Kind]:
+    name = block.name
+
+    def kind(propose: Callable, *names: str, share: float, changed: int, **rest: object) -> Kind:
+        family = f"{'jumps' if len(names) > 1 else 'walks'} of {name}"
+        found = Kind(propose, _labels(name, *names), name, family, share, changed=changed)
+        return found._replace(**rest)  # type: ignore[arg-type]
+
+    guided = partial(kind, learnt=True, keeps_clusters=True)
+    learnt = partial(births.learnt_birth, block)
+    kinds = [
+        kind(partial(walks.walk, block), "walk", share=1, changed=2),
+        kind(partial(births.prior_birth, block), "birth", "death", share=1, changed=1),
+        guided(partial(walks.local_walk, block), "local walk", share=2, changed=2),
+        guided(learnt, "replacement", share=0.7, changed=2, variant=births.REPLACES),
+        guided(learnt, "learnt birth", "learnt death", share=1.5, changed=1, variant=births.JUMPS),
+    ]
+    if layout.shared.size and block == layout.blocks[0]:
+        labels = "birth with shared sites", "death with shared sites"
+        variant = births.JUMPS_WITH_SHARED
+        kinds.append(
+            guided(learnt, *labels, share=1, changed=1, variant=variant, moves_shared=True)
+        )
+    if refits(layout, block):
+        fitted = partial(kind, partial(refit.refit, block), changed=4, cost=3.0 * refit.ITERATIONS)
+        kinds += [fitted("pair walk", share=0.5), fitted("split", "merge", share=1.5, variant=1)]
+    return kinds
+
+
+def refits(layout: Layout, block: BlockLayout) -> bool:
+    small = block.coordinates.size <= refit.MOST_NUMBERS
+    return block.additive and layout.differentiable and small and block.k_max > 1
+
+
+@cache
+def extras_of(layout: Layout) -> tuple[Extra, ...]:
+    extras = [
+        Extra(SplitMerge(block.name), f"jumps of {block.name}", 1.5)
+        for block in layout.blocks
+        if block.k_max > 1 and block.exchangeable and not refits(layout, block)
+    ]
+    # Sums make single components cheap, and a small vector's own normal does as well as gradients.
+    tied = any(not block.additive for block in layout.blocks) and Joint.of(layout).ordered is None
+    if layout.differentiable and not layout.costly and (tied or layout.shared.size > _MANY_SHARED):
+        # A gradient through padded arrays costs about three whole likelihoods.
+        whole = max((block.k_max / 2 for block in layout.blocks if block.additive), default=1)
+        extras.append(Extra(HamiltonianMove(_LEAPFROG_STEPS), "all", 3 * _LEAPFROG_STEPS * whole))
+    return tuple(extras)
+
+
+def labels_of(layout: Layout) -> tuple[str, ...]:
+    movers = [*kinds_of(layout), *(extra.move for extra in extras_of(layout))]
+    return tuple(label for mover in movers for label in mover.labels)  # type: ignore[attr-defined]
+
+
+def steps_of(layout: Layout) -> int:
+    """Of a turn, after the first, which only adds up the sums."""
+    if not layout.blocks:
+        return 8
+    return len(layout.blocks) * (64 if layout.additive else 24 if layout.costly else 40)
+
+
+def pattern_of(kinds: tuple[Kind, ...], weights: np.ndarray, steps: int) -> np.ndarray:
+    """[steps]: kinds in proportion to `weights` and evenly mixed, each with a weight at least once.
+
+    Those that keep the components' clusters true come first, since only they read them.
+    """
+    counts = (weights > 0).astype(int)
+    for _ in range(steps - counts.sum()):
+        counts[np.argmax(weights / weights.sum() * steps - counts)] += 1
+    entries = [
+        (not kind.keeps_clusters, (turn + 0.5) / count, index)
+        for index, (kind, count) in enumerate(zip(kinds, counts, strict=True))
+        for turn in range(count)
+    ]
+    return np.array([index for *_, index in sorted(entries)], np.int32)

@@ -1,0 +1,129 @@
+"""All that one chain does in a sweep: its turn of proposals, the extra moves, and adaptation."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpop.core import noise
+from jaxpop.core.batching import batch_max
+from jaxpop.core.model import Model
+from jaxpop.core.state import Chain, Position, PyTree, Rung, select
+from jaxpop.models.custom.moves import scales as adaptation
+from jaxpop.models.custom.moves.guides import Guides, Joint, Normals, first_clusters
+from jaxpop.models.custom.moves.kinds import (
+    extras_of,
+    kinds_of,
+    labels_of,
+    pattern_of,
+    refits,
+    steps_of,
+)
+from jaxpop.models.custom.moves.proposals.protocol import Scales, widest
+from jaxpop.models.custom.moves.reweighted import Reweighted
+from jaxpop.models.custom.moves.turn import Steps, take_turn
+from jaxpop.models.custom.structure.layout import Layout
+from jaxpop.moves.move import ChainMove
+
+
+class Own(NamedTuple):
+    """What stays with a rung."""
+
+    scales: Scales
+    extras: tuple[PyTree, ...]  # the tuning of each extra move
+    turns: Array  # [] so far
+
+
+class Outcome(NamedTuple):
+    taken: Array  # [] 1, or 0 for a chain that was not due
+    tallies: Array  # [labels, 3]
+    steps: Steps
+    drift: Array
+
+    @classmethod
+    def blank(cls, layout: Layout, count: int) -> "Outcome":
+        shape = count, steps_of(layout)
+        whole, lengths = jnp.zeros(shape, jnp.int32), jnp.zeros((*shape, widest(layout)))
+        steps = Steps(
+            whole, whole, whole, jnp.zeros(shape), whole, whole, whole, whole, lengths, lengths
+        )
+        tallies = jnp.zeros((count, len(labels_of(layout)), 3), jnp.int32)
+        return cls(jnp.zeros(count, jnp.int32), tallies, steps, jnp.zeros(count))
+
+
+def first_guides(model: Model, layout: Layout) -> Guides:
+    kinds, joint = kinds_of(layout), Joint.of(layout)
+    weights = np.array([kind.share / kind.cost * (not kind.learnt) for kind in kinds])
+    shape = layout.blocks[0].k_max + 1 if layout.blocks else 1, layout.shared.size
+    rates = [min(8 / extra.cost, 3) for extra in extras_of(layout)]
+    return Guides(
+        clusters={block.name: first_clusters(model, block) for block in layout.blocks},
+        joint=Normals.wide(joint.rows, joint.coordinates, joint.spreads(model, layout)),
+        shared_means=jnp.zeros(shape),
+        shared_scales=jnp.ones(shape),
+        gaps={
+            block.name: jnp.outer(jnp.array([0, 0.1]), block.coordinates.spreads(model))
+            for block in layout.blocks
+            if refits(layout, block)
+        },
+        patterns=jnp.asarray([pattern_of(kinds, weights, steps_of(layout))] * 2),
+        rates=jnp.array([rates] * 2, float),
+        resums=jnp.bool_(layout.cancels),
+    )
+
+
+def first_own(model: Model, layout: Layout, position: Position) -> Own:
+    extras = tuple(extra.move.initial_tuning(model, position) for extra in extras_of(layout))
+    return Own(adaptation.first_scales(model, layout), extras, jnp.int32(0))
+
+
+def advance(
+    model: Model,
+    layout: Layout,
+    guides: Guides,
+    adapting: Array,
+    role: Array | int,
+    chain: Chain,
+    own: Own,
+    key: Array,
+    rung: Rung,
+    log_k_weights: Array | None,
+) -> tuple[Chain, Own, Outcome]:
+    """`role` is 1 for a flat chain that has a pattern of its own, else 0."""
+    pattern, rates = batch_max(guides.patterns)[role], batch_max(guides.rates)[role]
+    keys = noise.split(key, 1 + len(own.extras))
+    seen = Reweighted(model, log_k_weights)
+    chain, steps, drift = take_turn(keys[0], chain, seen, layout, rung, guides, own.scales, pattern)
+    better = adaptation.adapted(own.scales, layout, pattern, steps)
+
+    kinds, labels = kinds_of(layout), labels_of(layout)
+    places = jnp.array([[labels.index(kind.labels[way]) for way in (0, -1)] for kind in kinds])
+    label = jnp.where(steps.falls > 0, places[pattern, 1], places[pattern, 0])
+    counts = jnp.stack([steps.proposed, steps.accepted, steps.invalid], axis=1)
+    tallies = jnp.where(jnp.arange(len(labels))[:, None, None] == label[:, None], counts, 0)
+    tallies = tallies.sum(axis=1, dtype=jnp.int32)
+
+    tunings, quick = [], Reweighted(model, log_k_weights, quick=True)
+    for index, (extra, tuning) in enumerate(zip(extras_of(layout), own.extras, strict=True)):
+        # A rate that is not whole is met on average, over a cycle of turns.
+        rate, turns = rates[index], batch_max(own.turns) % 1024
+        tries = (jnp.floor(rate * (turns + 1)) - jnp.floor(rate * turns)).astype(jnp.int32)
+
+        def attempt(
+            number: Array, carry: tuple, move: ChainMove = extra.move, index: int = index
+        ) -> tuple:
+            chain, tuning, tallies = carry
+            chain, new = move.step(
+                noise.fold_in(keys[1 + index], number), chain, quick, rung, tuning
+            )
+            tuning = select(adapting, move.adapt(tuning, chain, new, own.turns), tuning)
+            for name in move.labels:
+                row = (np.arange(len(labels)) == labels.index(name))[:, None]
+                tallies += row * jnp.stack(new[name])
+            return chain, tuning, tallies
+
+        chain, tuning, tallies = lax.fori_loop(0, tries, attempt, (chain, tuning, tallies))
+        tunings.append(tuning)
+    own = Own(select(adapting, better, own.scales), tuple(tunings), own.turns + 1)
+    return chain, own, Outcome(jnp.int32(1), tallies, steps, drift)

@@ -1,0 +1,45 @@
+"""A user's model as one chain's moves see it."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxpop.core.model import Model
+from jaxpop.core.state import Position, Sites
+from jaxpop.models.custom.structure.rewriting import quickened
+
+
+class Reweighted(Model):
+    """`model` with other log weights on the first block's k. It lives only within a trace."""
+
+    def __init__(self, model: Model, log_weights: Array | None, quick: bool = False) -> None:
+        self._model, self._log_weights, self._quick = model, log_weights, quick
+
+    @property
+    def log_k_priors(self) -> dict[str, Array]:
+        tables = dict(self._model.log_k_priors)
+        if self._log_weights is not None:
+            tables[next(iter(tables))] = self._log_weights
+        return tables
+
+    def log_likelihood(self, position: Position) -> Array:
+        function = self._model.log_likelihood
+        return (quickened(function, keep_derivatives=True) if self._quick else function)(position)
+
+    def log_prior(self, position: Position) -> Array:
+        return self._model.log_prior(position)
+
+    def sample_prior(self, key: Array, ks: dict[str, Array]) -> Position:
+        return self._model.sample_prior(key, ks)
+
+    def sample_component(self, key: Array, position: Position, block: str) -> Sites:
+        return self._model.sample_component(key, position, block)
+
+    def component_log_density(self, component: Sites, position: Position, block: str) -> Array:
+        return self._model.component_log_density(component, position, block)
+
+    def spread(self, site: str) -> Array:
+        return self._model.spread(site)
+
+    def default_moves(self, tempered: bool) -> Any:
+        return self._model.default_moves(tempered)

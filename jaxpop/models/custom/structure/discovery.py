@@ -1,0 +1,147 @@
+"""Finding a model's structure, from its traced likelihood and from its values at prior draws.
+
+A wrong guess at bounds, angles or order costs only speed. Sums must be right, so they are shown
+on the trace and then checked on numbers.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpop.core import noise
+from jaxpop.core.model import Model
+from jaxpop.core.state import Position, select, take
+from jaxpop.models.custom.structure.coordinates import Coordinates
+from jaxpop.models.custom.structure.evaluation import log_densities
+from jaxpop.models.custom.structure.graph import arithmetic_in, graph_of
+from jaxpop.models.custom.structure.layout import BlockLayout, Layout, Point
+from jaxpop.models.custom.structure.slots import Coupled
+from jaxpop.models.custom.structure.sums import Sums
+
+_DRAWS = 16
+_MOST_PROBED = 32
+_LOGITS = np.array([-12.0, 12.0, -9.0, 9.0, 0.0, 1.0])
+_SUM_TOLERANCE = 2e-4
+# These run once, so optimising them would take longer than it saves.
+_UNOPTIMISED: Any = {"xla_backend_optimization_level": 0}
+
+
+def discover(model: Model) -> Layout:
+    positions = jax.device_get(_draw(model, _spread_of_ks(model)))
+    first = jax.tree.map(lambda leaf: leaf[0], positions)
+    blocks = (
+        BlockLayout(
+            name,
+            len(table) - 1,
+            Coordinates.unbounded(
+                {s: v.shape[1:] for s, v in first.blocks[name].components.items()}
+            ),
+        )
+        for name, table in model.log_k_priors.items()
+    )
+    layout = Layout(
+        tuple(blocks),
+        Coordinates.unbounded({site: value.shape for site, value in first.shared.items()}),
+        arithmetic=arithmetic_in(graph_of(jax.make_jaxpr(model.log_likelihood)(first))),
+        differentiable=getattr(model, "differentiable", True),
+        costly=getattr(model, "costly", False),
+    )
+    points = layout.point(positions, (_DRAWS,))
+    found, cancels = [], False
+    for block in layout.blocks:
+        additive, loses_digits = _is_additive(model, block.name, positions)
+        cancels |= additive and loses_digits
+        coordinates = _with_bounds(model, layout, points, block.name, block.coordinates)
+        exchangeable = _is_exchangeable(model, layout, points, block.name)
+        found.append(BlockLayout(block.name, block.k_max, coordinates, exchangeable, additive))
+    shared = _with_bounds(model, layout, points, None, layout.shared)
+    return replace(layout, blocks=tuple(found), shared=shared, cancels=cancels)
+
+
+def _spread_of_ks(model: Model) -> dict[str, np.ndarray]:
+    """From the least k to the greatest, with more of the small ones. The last has none empty."""
+    ks = {}
+    for name, table in model.log_k_priors.items():
+        low, high = np.flatnonzero(np.isfinite(table))[[0, -1]]
+        ks[name] = np.ceil(low + (high - low) * np.linspace(0, 1, _DRAWS) ** 2).astype(np.int32)
+    return ks
+
+
+@partial(jax.jit, compiler_options=_UNOPTIMISED)
+def _draw(model: Model, ks: dict[str, Array]) -> Position:
+    return jax.vmap(model.sample_prior)(noise.split(jax.random.key(0), _DRAWS), ks)
+
+
+def _is_additive(model: Model, block: str, positions: Position) -> tuple[bool, bool]:
+    if getattr(model, "costly", False):
+        return False, False
+    try:
+        equal, safe = jax.device_get(_check_sums(block, model, positions))
+    except (Coupled, NotImplementedError, TypeError, ValueError):
+        # Besides Coupled: an operation that cannot take one slot in place of k_max.
+        return False, False
+    return bool(equal.all()), not safe.all()
+
+
+@partial(jax.jit, static_argnums=0, compiler_options=_UNOPTIMISED)
+def _check_sums(name: str, model: Model, positions: Position) -> tuple[Array, Array]:
+    """Whether the contributions add up to the model's sums, and one can be taken out again."""
+    sums = Sums(model, take(positions, 0), (name,))
+
+    def check(position: Position) -> tuple[Array, Array]:
+        block = position.blocks[name]
+        each = jax.vmap(lambda one: sums.contribution(name, one, position))(block.components)
+        each = select(block.mask, each, jax.tree.map(jnp.zeros_like, each))
+        equal = []
+        for parts, whole in zip(each, sums.totals(position)[name], strict=True):
+            total, size = parts.sum(axis=0), jnp.abs(parts).sum(axis=0)
+            close = jnp.abs(total - whole) <= _SUM_TOLERANCE * (size + 0.01 * size.max())
+            equal.append((close | (total == whole) | ~jnp.isfinite(size + whole)).all())
+        without = [jnp.stack([parts[1:].sum(0), parts.sum(0) - parts[0]]) for parts in each]
+        fresh, subtracted = jax.vmap(lambda t: sums.log_likelihood({name: t}, position))(without)
+        error = jnp.where(jnp.isfinite(fresh), jnp.abs(fresh - subtracted), 0).sum()
+        size = jnp.where(jnp.isfinite(fresh), jnp.abs(fresh), 0).sum()
+        return jnp.stack(equal).all(), error <= 0.01 + 1e-4 * size
+
+    return lax.map(check, positions)
+
+
+def _is_exchangeable(model: Model, layout: Layout, points: Point, block: str) -> bool:
+    rows, ks = np.array(points.rows[block]), np.asarray(points.ks[block])
+    for turned, k in zip(rows, ks, strict=True):
+        turned[:k] = np.roll(turned[:k], 1, axis=0)
+    before = log_densities(model, layout, points)
+    after = log_densities(model, layout, points.with_rows(block, rows))  # type: ignore[arg-type]
+    return np.allclose(before, after, rtol=1e-4, atol=1e-2)
+
+
+def _with_bounds(
+    model: Model, layout: Layout, points: Point, block: str | None, coordinates: Coordinates
+) -> Coordinates:
+    """A number is bounded if its prior has the tails of a logistic: those of a logit."""
+    spreads = np.asarray(coordinates.spreads(model))
+    probed = np.flatnonzero((spreads > 0.2) & (spreads < 4))[:_MOST_PROBED]
+    if not len(probed):
+        return coordinates
+    bases = np.array([_DRAWS // 2, _DRAWS - 1])
+    shape = len(probed), len(_LOGITS), len(bases)
+    numbers, logits, draws = (index.ravel() for index in np.indices(shape))
+    varied = jax.tree.map(lambda leaf: np.asarray(leaf)[bases[draws]], points)
+    vectors = varied.shared if block is None else varied.rows[block][:, 0]
+    vectors[np.arange(len(numbers)), probed[numbers]] = _LOGITS[logits]
+    log_prior, likelihood = (
+        np.moveaxis(values.reshape(shape), 1, 0) for values in log_densities(model, layout, varied)
+    )
+    with np.errstate(invalid="ignore"):
+        slopes = (log_prior[2:4] - log_prior[:2]) / 3
+        bounded = (np.abs(slopes - 1) < 0.03).all(axis=(0, 2))
+        change = np.abs(likelihood[4:] - likelihood[0]).max(axis=0)
+        same = np.abs(likelihood[1] - likelihood[0]) <= 0.01 * change + 1e-6 * np.abs(likelihood[0])
+        periodic = bounded & same.all(axis=1) & (change > 0).any(axis=1)
+    flags = (np.isin(np.arange(coordinates.size), probed[found]) for found in (bounded, periodic))
+    return Coordinates(coordinates.shapes, *(tuple(found.tolist()) for found in flags))

@@ -1,0 +1,212 @@
+"""The sweep that `sample` gives a user's model, and what it learns after each round of warm-up.
+
+All the populations share what is learnt. That shapes proposals only: every ratio stays exact, and
+a part of every turn keeps to proposals from the prior.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpop.core.model import Model
+from jaxpop.core.state import Chain
+from jaxpop.models.custom.moves.experience import KEPT_DRAWS, summaries
+from jaxpop.models.custom.moves.flat_chain import Tour
+from jaxpop.models.custom.moves.guided import GuidedSweep, Memory
+from jaxpop.models.custom.moves.guides import Joint
+from jaxpop.models.custom.structure.layout import BlockLayout, Point
+from jaxpop.models.custom.warmup import effort, joint, k_weights, peaks, search
+from jaxpop.models.custom.warmup.components import learn_clusters, learn_gap
+from jaxpop.models.custom.warmup.lesson import Lesson
+from jaxpop.population.state import PopulationState, Revision, Round
+
+# Earlier rounds show little but the starts.
+_FIRST_LESSON = 8
+# After this many sweeps, warm-up no longer waits for the weights on k, or for the search.
+_WEIGHTS_PATIENCE, _SEARCH_PATIENCE = 1200, 2400
+_MOST_DRIFTS = 0.01
+_SELDOM_FLAT, _OFTEN_FLAT = 8, 2
+
+
+@dataclass(frozen=True)
+class LearningSweep(GuidedSweep):
+    def prepare(self, model: Model) -> None:
+        rows = {b.name: np.zeros((b.k_max, b.coordinates.size)) for b in self.layout.blocks}
+        blank: Any = dict.fromkeys(rows, 0), rows, np.zeros(self.layout.shared.size)
+        for block in filter(_is_searched, self.layout.blocks):
+            search.Scorer(model, self.layout, block, Point(*blank)).compile()
+
+    def revise(self, model: Model, states: PopulationState, finished: Round) -> Revision:
+        memory: Memory = states.tuning[self.memory_name]
+        learner = _Learner(self, Lesson(model, self.layout, memory, finished), memory)
+        if finished.last:
+            learner.finish()
+        elif finished.done >= _FIRST_LESSON:
+            learner.learn()
+        stride = -(-finished.done // KEPT_DRAWS)
+        guides, plan = jax.tree.map(
+            lambda new, old: np.broadcast_to(new, old.shape),
+            (learner.guides, learner.plan._replace(round_start=finished.done, stride=stride)),
+            (memory.guides, memory.plan),
+        )
+        blank = jax.tree.map(np.zeros_like, memory.experience)
+        blank = blank._replace(log_likelihoods=blank.log_likelihoods + np.nan)
+        tuning = {self.memory_name: Memory(guides, plan, memory.own, learner.flat, blank)}
+        revised = states._replace(tuning=states.tuning | tuning)
+        return Revision(revised, learner.settled, learner.findings)
+
+
+def _is_searched(block: BlockLayout) -> bool:
+    return block.exchangeable and block.coordinates.size <= search.MOST_NUMBERS
+
+
+class _Learner:
+    """Findings whose names start with "_" are kept only from one round to the next."""
+
+    def __init__(self, sweep: LearningSweep, lesson: Lesson, memory: Memory) -> None:
+        self.sweep, self.lesson, self.layout, self.flat = sweep, lesson, sweep.layout, memory.flat
+        self.guides, self.plan = jax.tree.map(lambda leaf: leaf[0], (memory.guides, memory.plan))
+        self.findings, self.settled = dict(lesson.round.findings), True
+
+    def learn(self) -> None:
+        lesson, layout = self.lesson, self.layout
+        draws, fewer = lesson.draws, self._eliminated()
+        if fewer is not None:
+            draws = jax.tree.map(lambda a, b: np.concatenate([a, b, b]), draws, fewer[0])
+        clusters = {block.name: self._clusters(block, draws) for block in layout.blocks}
+        gaps = {
+            name: learn_gap(self.guides.gaps[name], sums.sum(axis=0))
+            for name, sums in lesson.experience.gaps.items()
+        }
+        self.guides = self.guides._replace(clusters=clusters, gaps=gaps)
+        guesses = self._learn_joint()
+        if fewer is not None:
+            guesses = k_weights.laplace_guesses(layout, clusters[layout.blocks[0].name], *fewer)
+        if self.sweep.flat:
+            self._reweight(guesses, None if fewer is None else fewer[0])
+        self._share_out_effort()
+        self.findings["additive"] = list(layout.additive)
+
+    def finish(self) -> None:
+        lesson, layout = self.lesson, self.layout
+        searches = self.findings.get("_searches", {})
+        self.findings = {name: value for name, value in self.findings.items() if name[0] != "_"}
+        if self.findings and len(lesson.kept):
+            found = joint.evidence_by_k(lesson, self.guides.joint)
+            self.findings["log_evidence_at"] = {str(k): list(pair) for k, pair in found.items()}
+        self.findings["unfinished_searches"] = {
+            name: known["candidates"] for name, known in searches.items() if not known["thorough"]
+        }
+        if self.sweep.flat:
+            weights = np.asarray(self.plan.log_k_weights, float).tolist()
+            self.findings["log_k_weights"] = [w if w > -np.inf else None for w in weights]
+            visited = np.unique(lesson.cold.ks[layout.blocks[0].name])
+            everywhere = len(visited) == np.isfinite(weights).sum()
+            self.plan = self.plan._replace(flat_period=_SELDOM_FLAT if everywhere else _OFTEN_FLAT)
+        if self.sweep.paced:
+            self.findings["hot_period"] = int(self.plan.hot_period)
+
+    def _clusters(self, block: BlockLayout, draws: Any) -> Any:
+        lesson, name, known = self.lesson, block.name, None
+        if _is_searched(block):
+            searches = self.findings.get("_searches", {})
+            known = peaks.searched(lesson, block, searches.get(name), None)
+            self.findings["_searches"] = {**searches, name: known}
+            self.settled &= known["thorough"] or lesson.round.done >= _SEARCH_PATIENCE
+        spreads = np.asarray(block.coordinates.spreads(lesson.model), float)
+        found = peaks.peaks_in(known)
+        return learn_clusters(
+            block, draws.ks[name], draws.rows[name], found, spreads, lesson.generator
+        )
+
+    def _learn_joint(self) -> np.ndarray:
+        """Gives log Z(k + 1) / Z(k) where the normals tell it, else NaN."""
+        layout, draws, guides = self.layout, self.lesson.draws, self.guides
+        ks = draws.ks[layout.blocks[0].name] if layout.blocks else np.zeros(len(draws.shared), int)
+        evidence: joint.Evidence = {}
+        if joint.is_whole(layout):
+            old = guides.joint if "additive" in self.findings else None
+            normals, evidence = joint.whole_normals(self.lesson, old)
+            guides = guides._replace(joint=normals)
+        elif Joint.of(layout).coordinates.size and Joint.of(layout).ordered is None:
+            guides = guides._replace(joint=joint.shared_normals(layout, ks, draws.shared))
+        count = len(guides.shared_means)
+        if layout.blocks and layout.shared.size:
+            means, scales = joint.centres_and_scales(ks, draws.shared.astype(float), count)
+            guides = guides._replace(shared_means=means, shared_scales=scales)
+        self.guides = guides
+        return np.diff([evidence.get(k, [np.nan])[0] for k in range(count)])
+
+    def _eliminated(self) -> tuple[Any, np.ndarray] | None:
+        """Good states for the k's below the posterior's, while the weights there are rough."""
+        lesson, layout = self.lesson, self.layout
+        if not self.sweep.flat or not layout.blocks[0].exchangeable:
+            return None
+        best = lesson.state_of(int(lesson.scores.argmax()))
+        k, least = (
+            int(best.ks[layout.blocks[0].name]),
+            np.isfinite(self.plan.log_k_weights).argmax(),
+        )
+        balanced = self.findings.get("_balanced")
+        if k <= least or 2 * k > lesson.budget(layout.arithmetic):
+            return None
+        if balanced and all(balanced[:k]) and not lesson.improves_on(self.findings["_score"]):
+            return None
+        return k_weights.eliminated(lesson.model, layout, best, int(least))
+
+    def _reweight(self, guesses: np.ndarray, fewer: Any) -> None:
+        lesson, plan, name = self.lesson, self.plan, self.layout.blocks[0].name
+        # A chain that was placed at a k has first to settle there.
+        slots = lesson.kept[lesson.kept * plan.stride >= plan.tour.sweeps / 2]
+        jumps = np.moveaxis(lesson.experience.jumps[:, slots], 2, 0).reshape(3, -1).astype(float)
+        trusted = np.array(self.findings.get("_measured", [False] * len(guesses)))
+        if lesson.improves_on(self.findings.get("_score")):
+            # What was measured belongs to worse states than are known now.
+            trusted[:], jumps = False, jumps[:, :0]
+        commonest = int(np.bincount(lesson.cold.ks[name][:, -1]).argmax())
+        new = k_weights.reweighted(plan.log_k_weights, jumps, guesses, trusted, commonest)
+        self.findings["_measured"] = (new.measured | trusted).tolist()
+        self.findings["_balanced"] = new.balanced.tolist()
+        self.findings["_score"] = float(np.median(lesson.scores))
+        self.settled &= bool(new.balanced.all()) or lesson.round.done >= _WEIGHTS_PATIENCE
+        self.plan = plan._replace(log_k_weights=new.log_weights, tour=Tour(0, 0))  # type: ignore[arg-type]
+        if new.balanced.all():
+            return
+        goals = k_weights.goals(new.balanced, lesson.populations)
+        self.plan = self.plan._replace(tour=Tour(goals, lesson.round.done // 3))  # type: ignore[arg-type]
+        if fewer is not None and self.flat is not None:
+            held = self.layout.point(self.flat.position, (lesson.populations,))
+            ks, rows = fewer.ks[name], np.clip(goals - fewer.ks[name][0], 0, None)
+            placed = (goals < ks[-1]) | (held.ks[name] < ks[-1])
+            point = jax.tree.map(
+                lambda new, old: np.where(placed, new[np.minimum(rows, len(ks) - 1)].T, old.T).T,
+                fewer,
+                held,
+            )
+            # Its turn starts by working out its log-likelihood.
+            self.flat = Chain(self.layout.position(point), self.flat.log_likelihood)
+
+    def _share_out_effort(self) -> None:
+        lesson, layout, experience = self.lesson, self.layout, self.lesson.experience
+        tallies = experience.tallies.sum(axis=0)
+        # The flat chain needs the cold chain's jumps too, for the k's above the posterior's.
+        served = tallies[:1] if self.sweep.paced else tallies, tallies
+        patterns, rates = zip(
+            *(effort.shares_of_a_turn(layout, own) for own in served), strict=True
+        )
+        drifted = (
+            lesson.round.done > 100
+            and experience.drifts.mean() > _MOST_DRIFTS * lesson.round.sweeps
+        )
+        self.guides = self.guides._replace(
+            patterns=np.array(patterns), rates=np.array(rates), resums=self.guides.resums or drifted
+        )
+        if self.sweep.paced and lesson.round.sweeps >= 2 * _FIRST_LESSON:
+            jumps = experience.squared_jumps.mean(axis=0) / lesson.round.sweeps
+            seen = summaries(layout, lesson.cold, lesson.cold_log_likelihoods, np).astype(float)
+            period = effort.hot_period(
+                int(self.plan.hot_period), seen, jumps, lesson.round.swap_rates, bool(layout.blocks)
+            )
+            self.plan = self.plan._replace(hot_period=period)

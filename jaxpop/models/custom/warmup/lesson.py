@@ -1,0 +1,62 @@
+"""One round's draws from all the populations, and how much the host may spend on them."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpop.core.model import Model
+from jaxpop.models.custom.moves.guided import Memory
+from jaxpop.models.custom.moves.kinds import steps_of
+from jaxpop.models.custom.structure.layout import Layout
+from jaxpop.population.state import Round
+
+# The bookkeeping of one step costs as much as computing this many numbers.
+_STEP_OVERHEAD = 20_000
+_MOST_DRAWS = 4096
+
+
+class Lesson:
+    def __init__(self, model: Model, layout: Layout, memory: Memory, finished: Round) -> None:
+        self.model, self.layout, self.round = model, layout, finished
+        self.experience: Any = memory.experience
+        self.generator, self.populations = finished.generator, len(memory.plan.stride)
+        self.kept = kept = np.flatnonzero(~np.isnan(self.experience.log_likelihoods[0, :, 0]))
+        chains = 1 + (memory.flat is not None)
+
+        def pooled(leaf: np.ndarray) -> np.ndarray:
+            leaf = leaf[:, kept, :chains]
+            rows = leaf.reshape(self.populations * len(kept) * chains, *leaf.shape[3:])
+            return rows[:: 1 + 2 * (len(rows) // (2 * _MOST_DRAWS))]
+
+        # Of the cold and the flat chains, [draws, ...].
+        self.draws: Any = jax.tree.map(pooled, self.experience.draws)
+        # Of the cold chains, [populations, draws, ...].
+        self.cold, self.cold_log_likelihoods = jax.tree.map(
+            lambda leaf: leaf[:, kept, 0], (self.experience.draws, self.experience.log_likelihoods)
+        )
+
+    @property
+    def scores(self) -> np.ndarray:
+        """[populations]: the last log-likelihood, less what its components gain by chance."""
+        numbers = sum(b.coordinates.size * self.cold.ks[b.name][:, -1] for b in self.layout.blocks)
+        return self.cold_log_likelihoods[:, -1].astype(float) - 2 * numbers
+
+    def improves_on(self, score: float | None) -> bool:
+        """Whether most populations are now clearly better than that score."""
+        layout = self.layout
+        numbers = sum(b.coordinates.size * self.cold.ks[b.name].mean() for b in layout.blocks)
+        margin = 3 + np.sqrt(numbers + layout.shared.size)
+        return score is None or bool(np.median(self.scores) > score + margin)
+
+    def state_of(self, population: int) -> Any:
+        return jax.tree.map(lambda leaf: leaf[population, -1], self.cold)
+
+    def budget(self, arithmetic: int) -> float:
+        """How many evaluations of that cost would take about as long as the chains have so far."""
+        layout = self.layout
+        steps = self.round.done * steps_of(layout) * min(self.populations, 32) * 2
+        if layout.costly:
+            return steps / 4
+        each = min(map(layout.arithmetic_of_a_change, layout.blocks), default=layout.arithmetic)
+        return steps * (each + _STEP_OVERHEAD) / (arithmetic + 200)

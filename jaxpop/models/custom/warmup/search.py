@@ -1,0 +1,198 @@
+"""Looking for components that no chain holds, however narrow their peaks.
+
+Independent batches of prior draws are each tried as one more component, and the best of each batch
+climbs to its peak. Batches grow until several have found the same highest peak: a higher one, whose
+foot is wider, would then hardly have been missed by all. A peak that belongs in the model joins it,
+and the search goes on in what remains.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.core import noise
+from jaxpop.core.model import Model
+from jaxpop.core.state import put
+from jaxpop.models.custom.structure.evaluation import as_stored, batch_size, in_batches
+from jaxpop.models.custom.structure.layout import BlockLayout, Layout, Point
+from jaxpop.models.custom.structure.rewriting import quickened
+from jaxpop.models.custom.structure.sums import Sums
+from jaxpop.models.custom.warmup.newton import Peaks, climb, evaluations_a_step
+
+_BATCHES = 16
+_FIRST_BATCH, _GROWTH = 128, 4
+_FINDERS = 4
+_CLIMBING_STEPS = 14
+_SAME_PEAK, _SAME_HEIGHT = 3.0, 0.03
+MOST_NUMBERS = 12
+
+
+class Search(NamedTuple):
+    peaks: Peaks  # with heights such that their log masses are the odds of each existing
+    thorough: bool  # the last highest peak was found by enough batches
+    candidates: int  # behind that peak
+
+
+class Scorer:
+    """What one more component would do for the state `point`."""
+
+    def __init__(self, model: Model, layout: Layout, block: BlockLayout, point: Point) -> None:
+        self._call = partial(_score, layout, block, model, jax.device_put(as_stored(point)))
+        self._coordinates = block.coordinates
+        self.size = min(batch_size(4 * layout.arithmetic_of_a_change(block), layout.costly), 1024)
+        self._blank = as_stored(np.zeros((self.size, block.coordinates.size)))
+        self.evaluations = 0
+
+    def compile(self) -> None:
+        # With no draw and no call: a likelihood on the host must see only real states.
+        _score.lower(*self._call.args, np.zeros(2, np.uint32), self._blank, True).compile()
+
+    def drawn(self, generator: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The most promising of `count` draws in each batch: stored rows, and their promise."""
+        best_rows = np.zeros((_BATCHES, self._coordinates.size))
+        best, share = np.full(_BATCHES, -np.inf), max(self.size // _BATCHES, 1)
+        seeds = generator.integers(2**32, size=(-(-count * _BATCHES // self.size), 2), dtype="u4")
+        for number, seed in enumerate(seeds):
+            rows, _, _, promise = map(np.asarray, self._call(seed, self._blank, True))
+            self.evaluations += self.size
+            winners = promise.reshape(-1, share).argmax(axis=1) + np.arange(0, self.size, share)
+            batches = (number * len(winners) + np.arange(len(winners))) % _BATCHES
+            better = promise[winners] > best[batches]
+            best[batches[better]] = promise[winners[better]]
+            best_rows[batches[better]] = rows[winners[better]]
+        return best_rows, best
+
+    def gains(self, stored: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """In the log prior and in the log-likelihood, and the promise."""
+        self.evaluations += len(stored)
+        given = partial(self._call, np.zeros(2, np.uint32))
+        found = in_batches(lambda rows: given(rows, False)[1:], as_stored(stored), self.size)
+        return tuple(values.astype(float) for values in found)  # type: ignore[return-value]
+
+    def log_density(self, working: np.ndarray) -> np.ndarray:
+        stored = self._coordinates.stored(working)
+        prior, likelihood, _ = self.gains(stored)
+        return prior + likelihood - self._coordinates.log_slopes(stored).sum(axis=1)
+
+
+def search(
+    model: Model,
+    layout: Layout,
+    block: BlockLayout,
+    point: Point,
+    budget: float,
+    generator: np.random.Generator,
+    hints: np.ndarray | None = None,
+) -> Search:
+    """Search from the state `point`, with about `budget` evaluations. `hints` are stored rows."""
+    name, coordinates = block.name, block.coordinates
+    spreads = np.asarray(coordinates.spreads(model), float)
+    table = np.asarray(model.log_k_priors[name], float)
+    high = np.flatnonzero(np.isfinite(table))[-1]
+    k, rows = min(int(point.ks[name]), high - 1), np.array(point.rows[name])
+    climbing = _BATCHES * _CLIMBING_STEPS * evaluations_a_step(coordinates.size)
+    found, count = [], _FIRST_BATCH
+    while True:
+        scorer = Scorer(model, layout, block, point.with_rows(name, rows, np.int32(k)))  # type: ignore[arg-type]
+        starts, promise = scorer.drawn(generator, count)
+        while True:
+            stored = starts if hints is None else np.vstack([starts, _best_hints(scorer, hints)])
+            starts_working = coordinates.working(stored)
+            peaks = climb(scorer.log_density, coordinates, starts_working, spreads, _CLIMBING_STEPS)
+            same = _same_peak(block, peaks)
+            top = peaks.heights.argmax()
+            alike = same[top] | (peaks.heights > peaks.heights[top] - _SAME_HEIGHT)
+            thorough = alike[:_BATCHES].sum() >= _FINDERS
+            # Any of the k + 1 slots could hold it.
+            odds = table[k + 1] - table[k] + np.log(k + 1) if np.isfinite(table[k]) else 0.0
+            peaks = peaks._replace(heights=peaks.heights + odds)
+            belongs = peaks.log_masses[top] > 0
+            more = count * (_GROWTH - 1)
+            if thorough or belongs or scorer.evaluations + _BATCHES * more + climbing > budget:
+                break
+            new_starts, new_promise = scorer.drawn(generator, more)
+            starts = np.where((new_promise > promise)[:, None], new_starts, starts)
+            promise, count = np.maximum(promise, new_promise), count + more
+        order = np.argsort(-peaks.heights)
+        distinct = ~np.tril(same[np.ix_(order, order)], -1).any(axis=1)
+        found.append(peaks.chosen(order[distinct & np.isfinite(peaks.heights[order])]))
+        budget -= scorer.evaluations
+        if belongs:
+            rows[k] = coordinates.stored(peaks.places[top])
+            k += 1
+        if not belongs or k == high or budget < climbing:
+            joined = Peaks(*map(np.concatenate, zip(*found, strict=True)))
+            finished = bool(k == high or (thorough and not belongs))
+            return Search(joined, finished, count * _BATCHES)
+
+
+def _best_hints(scorer: Scorer, hints: np.ndarray) -> np.ndarray:
+    return hints[np.argsort(-scorer.gains(hints)[2])[: _BATCHES // 2]]
+
+
+def _same_peak(block: BlockLayout, peaks: Peaks) -> np.ndarray:
+    """[peaks, peaks]: whether each lies within a few widths of the other."""
+    gaps = block.coordinates.shortest(peaks.places - peaks.places[:, None])
+    near = np.linalg.norm(gaps @ np.linalg.inv(peaks.factors).swapaxes(1, 2), axis=2) < _SAME_PEAK
+    return near & near.T
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _score(
+    layout: Layout,
+    block: BlockLayout,
+    model: Model,
+    point: Point,
+    seed: Any,
+    given: Array,
+    draws: Any,
+) -> tuple[Array, Array, Array, Array]:
+    """Rows, their gains in log prior and log-likelihood, and their promise.
+
+    A contribution's promise is its gain if it were scaled to fit, so that a draw with the right
+    place and the wrong size is not passed over.
+    """
+    name, coordinates, position = block.name, block.coordinates, layout.position(point)
+    k, key = point.ks[name], jax.random.wrap_key_data(seed, impl="threefry2x32")
+    with jax.default_matmul_precision("highest"):
+        sums = Sums(model, position, (name,) * block.additive)
+        totals = sums.totals(position)
+        terms, log_prior = sums.log_likelihood(totals, position), model.log_prior(position)
+
+        def score(row: Array) -> tuple[Array, Array, Array]:
+            grown = layout.position(point.with_rows(name, put(point.rows[name], k, row), k + 1))
+            parts = sums.contribution(name, coordinates.sites(row), position) if totals else []
+
+            def gain(share: float) -> Array:
+                new = (
+                    {name: [t + share * p for t, p in zip(totals[name], parts, strict=True)]}
+                    if totals
+                    else {}
+                )
+                return (
+                    sums.log_likelihood(new, grown) - jnp.where(jnp.isfinite(terms), terms, 0)
+                ).sum()
+
+            promise = whole = gain(1)
+            if block.additive:
+                half = gain(0.5)
+                slope, bend = 4 * half - whole, 4 * half - 2 * whole
+                promise = jnp.where((slope > 0) & (bend > 0), slope**2 / (4 * bend), whole)
+            prior = quickened(model.log_prior)(grown) - jnp.where(
+                jnp.isfinite(log_prior), log_prior, 0
+            )
+            return prior, whole, jnp.where(prior > -jnp.inf, promise, -jnp.inf)
+
+        def draw(key: Array) -> Array:
+            return coordinates.flat(model.sample_component(key, position, name))
+
+        rows = jax.lax.cond(
+            draws, lambda: jax.vmap(draw)(noise.split(key, len(given))), lambda: given
+        )
+        scores = jax.vmap(score)(rows)
+    prior, whole, promise = (jnp.where(values < jnp.inf, values, -jnp.inf) for values in scores)
+    return rows, prior, whole, promise
