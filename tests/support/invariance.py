@@ -49,7 +49,7 @@ class Trial:
     """One compiled program, in which a traced index says which term to drop."""
 
     def __init__(self, bench, moves, steps):
-        self.bench, self.steps, self.terms = bench, steps, []
+        self.bench, self.moves, self.steps, self.terms = bench, moves, steps, []
 
         def program(model, chains, dropped, steps):
             def log_ratio(terms):

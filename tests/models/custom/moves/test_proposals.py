@@ -1,0 +1,179 @@
+"""Each kind of proposal alone, with arbitrary guides, on tempered and constrained chains."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+
+import jaxpop
+from jaxpop.core.metropolis import Tally
+from jaxpop.core.model import evaluate
+from jaxpop.models.custom.moves import flat_chain
+from jaxpop.models.custom.moves.guides import Clusters, Guides, Joint, Normals
+from jaxpop.models.custom.moves.kinds import kinds_of
+from jaxpop.models.custom.moves.reweighted import Reweighted
+from jaxpop.models.custom.moves.scales import first_scales
+from jaxpop.models.custom.moves.turn import take_turn
+from jaxpop.models.custom.structure.discovery import discover
+from jaxpop.moves.move import ChainMove
+from jaxpop.population.state import PopulationMove
+from jaxpop.testing.targets import draw_targets
+from tests.support.invariance import Bench
+from tests.support.toy import toy
+
+STEPS = 6
+
+
+def waves(observed):
+    """Additive, with a free, a bounded and a periodic number, and a prior that tells slots apart."""
+    gain = numpyro.sample("gain", dist.Uniform(0.3, 2.0))
+    with jaxpop.components("k", 3, [2, 3, 3, 2]) as mask:
+        level = numpyro.sample("level", dist.Normal(0.3 * np.arange(3), 0.5 + 0.1 * mask.sum()))
+        phase = numpyro.sample("phase", dist.Uniform(0.0, 2 * np.pi))
+        size = numpyro.sample("size", dist.Uniform(0.2, 1.5))
+    each = level[:, None] + gain * size[:, None] * jnp.cos(phase[:, None] + np.arange(2.0))
+    total = jnp.where(mask[:, None], each, 0).sum(axis=0) / (0.7 + 0.15 * mask.sum())
+    numpyro.sample("observed", dist.Normal(total, 0.9), obs=observed)
+
+
+@jax.tree_util.register_pytree_node_class
+class WithKind(Reweighted):
+    """Carries the kind to try as a traced value, so that all kinds share one program."""
+
+    def __init__(self, model, kind):
+        super().__init__(model, None)
+        self.kind = kind
+
+    def tree_flatten(self):
+        return (self._model, self.kind), None
+
+    @classmethod
+    def tree_unflatten(cls, _, children):
+        return cls(*children)
+
+
+def arbitrary_guides(layout):
+    rng, joint = np.random.default_rng(0), Joint.of(layout)
+
+    def normals(coordinates, live_sizes):
+        means, factors = [], []
+        for live in live_sizes:
+            widths = np.where(coordinates.bounded, 0.27, 0.6) * rng.uniform(0.6, 1.2)
+            factor = widths[:, None] * np.tril(rng.normal(0, 0.15, (coordinates.size,) * 2), -1)
+            factors.append(np.eye(coordinates.size))
+            factors[-1][:live, :live] = (factor + np.diag(widths))[:live, :live]
+            means.append(0.5 + 0.5 * widths * rng.normal(size=coordinates.size))
+        return Normals.of(np.array(means), np.array(factors))
+
+    births = rng.dirichlet(np.ones(4), 3)
+    clusters = Clusters(
+        normals(layout.blocks[0].coordinates, [3] * 4),
+        np.log(births[0]),
+        np.log(births),
+        births.cumsum(axis=1),
+        rng.normal(0, 1.5, (3, 4)),
+    )
+    guides = Guides(
+        clusters={"k": clusters},
+        joint=normals(joint.coordinates, joint.live_size(np.arange(4))),
+        shared_means=np.array([[0.5], [0.0], [-0.3], [0.2]]),
+        shared_scales=np.array([[1.0], [1.6], [0.9], [1.5]]),
+        gaps={"k": np.array([[-0.2, 0.05, -0.1], [0.6, 0.25, 0.25]])},
+        patterns=np.zeros(0),
+        rates=np.zeros(0),
+        resums=False,
+    )
+    return jax.tree.map(jnp.asarray, guides)
+
+
+@dataclass(frozen=True)
+class Turn(ChainMove):
+    layout: object
+    labels = ("turn",)
+
+    def step(self, key, chain, model, rung, tuning):
+        scales = first_scales(model, self.layout)
+        scales = scales._replace(log_lengths={"k": jnp.log(jnp.array([0.8, 0.2, 0.5]))})
+        guides, pattern = arbitrary_guides(self.layout), jnp.full(STEPS, model.kind)
+        chain, steps, _ = take_turn(key, chain, model, self.layout, rung, guides, scales, pattern)
+        return chain, {
+            "turn": Tally(steps.proposed.sum(), steps.accepted.sum(), steps.invalid.sum())
+        }
+
+
+@pytest.fixture(scope="module")
+def trial():
+    model = jaxpop.from_numpyro(waves, np.array([1.8, -0.3]))
+    layout = discover(model)
+    (block,) = layout.blocks
+    assert block.additive and not block.exchangeable
+    assert block.coordinates.bounded == (False, True, True)
+    assert block.coordinates.periodic == (False, True, False)
+    bench = Bench(model, jaxpop.Ladder([1], constrained=[(1, 3, 0.4)]), replicates=8000)
+    return bench.trial(Turn(layout), steps=1)
+
+
+JUMP = ["likelihood", "prior", "direction", "proposal"]
+TERMS = {
+    "walk": ["likelihood", "prior", "jacobian"],
+    "shared walk": ["likelihood", "prior", "jacobian"],
+    "local walk": ["likelihood", "prior", "proposal", "jacobian"],
+    "joint walk": ["likelihood", "prior", "proposal", "jacobian"],
+    "replacement": ["likelihood", "prior", "selection", "proposal", "jacobian"],
+    "pair walk": ["likelihood", "prior", "selection", "proposal", "jacobian"],
+    "birth": JUMP,
+    "learnt birth": [*JUMP, "selection", "jacobian"],
+    "birth with shared sites": [*JUMP, "selection", "jacobian"],
+    "joint birth": [*JUMP, "jacobian"],
+    "split": [*JUMP, "selection", "jacobian"],
+}
+
+
+def test_every_kind_is_tested(trial):
+    assert sorted(kind.labels[0] for kind in kinds_of(trial.moves.layout)) == sorted(TERMS)
+
+
+@pytest.mark.parametrize("name", TERMS)
+def test_the_kind_is_invariant_and_needs_each_term(trial, name):
+    model = trial.bench.model
+    index = [kind.labels[0] for kind in kinds_of(trial.moves.layout)].index(name)
+    comparison, tallies = trial.run(model=WithKind(model, np.int32(index)))
+    assert comparison.passed, comparison.worst
+    assert tallies["turn"].accepted.sum() > 0.02 * tallies["turn"].proposed.sum()
+    assert not tallies["turn"].invalid.any()
+    # The running sums must end where the model itself does.
+    afresh = jax.jit(jax.vmap(evaluate, (None, 0)))(
+        model, jax.tree.map(lambda leaf: leaf[:, 0], trial.after.position)
+    )
+    np.testing.assert_allclose(trial.after.log_likelihood[:, 0], afresh.log_likelihood, atol=1e-4)
+    for term in TERMS[name]:
+        broken, _ = trial.run(without=term, model=WithKind(model, np.int32(index)))
+        assert not broken.passed, f"dropping {term!r} went unnoticed: {broken.worst}"
+
+
+def test_the_swap_with_the_flat_chain():
+    plain, flat = toy(k_prior=(6, 3, 2, 1, 1)), toy(k_prior=(1, 1, 2, 4, 6))
+    drawn = [
+        draw_targets(m, jaxpop.Ladder([1]), jax.random.key(i), 10_000)
+        for i, m in enumerate((plain, flat))
+    ]
+    tables = jnp.stack([plain.log_k_prior, flat.log_k_prior])
+
+    @dataclass(frozen=True)
+    class Swap(PopulationMove):
+        labels = ("swap",)
+
+        def step(self, key, state, model):
+            chains, tally = flat_chain.exchange(key, state.chains, "k", tables, True)
+            return state._replace(chains=chains), {"swap": tally.only_if(np.arange(2) == 0)}
+
+    bench = Bench(plain, jaxpop.Ladder([1, 1]))
+    bench.chains = jax.tree.map(
+        lambda *leaves: np.concatenate(leaves, 1), *(d.chains for d in drawn)
+    )
+    bench.weights = drawn[0].weights * drawn[1].weights
+    bench.check(Swap(), ["prior", "weights"], steps=1)
