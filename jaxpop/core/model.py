@@ -86,6 +86,10 @@ class Model(ABC):
         """False if some stored numbers are not free reals, which walks and gradients would move."""
         return True
 
+    def validate_move(self, move: object) -> None:
+        """Raise InputError for a move that would be wrong on this model."""
+        return None
+
     def guided_moves(self, automatic: bool, on_cpu: bool) -> Sequence[Any] | None:
         """Moves that learn on the host in warm-up, which a run then prefers to `default_moves`.
 

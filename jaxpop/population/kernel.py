@@ -146,6 +146,7 @@ def population_kernel(
     ladder.check_ranges(next(map(jax.device_get, model.log_k_priors.values()), None))
     schedule = [model.default_moves(len(ladder) > 1) if moves is None else moves]
     for move in moves_in(frozen(schedule)):
+        model.validate_move(move)
         if isinstance(move, ChainMove):
             move.validate(model)
     labels = [label for move in moves_in(frozen(schedule)) for label in move.labels]

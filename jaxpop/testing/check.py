@@ -74,6 +74,7 @@ def check_move(
         )
     moves = frozen(model.default_moves(True) if move is None else move)
     for part in moves_in(moves):
+        model.validate_move(part)
         if isinstance(part, Jump) and (problem := part.round_trip_problem(model)):
             return MoveCheck("failed", problem)
         if isinstance(part, ChainMove):

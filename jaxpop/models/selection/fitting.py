@@ -20,7 +20,7 @@ from jaxpop.models.selection.numerics.conditional import log_likelihoods
 from jaxpop.models.selection.numerics.penalised import Problem, g_problem, nig_problem
 from jaxpop.models.selection.priors import NormalInverseGamma, check_positive
 from jaxpop.population.ladder import Ladder
-from jaxpop.population.schedule import Schedule, frozen, moves_in
+from jaxpop.population.schedule import Schedule
 from jaxpop.running.settings import Settings
 from jaxpop.tables import read_regression
 from jaxpop.tables.names import Names
@@ -84,8 +84,6 @@ def fit_selection(
         wanted = min(tolerance**-2, _MOST_DRAWN_INDICES / len(log_k_prior))
         settings["draws"] = max(Settings.draws, math.ceil(wanted))
     model = Selection.of(problem, candidates, log_k_prior, with_constant=False)
-    for move in moves_in(frozen(moves or ())):
-        model.validate_move(move)
     ladder = _LADDER if ladder is None else ladder
     return run_model(SelectionFit, "selection", context, model, seed, ladder, moves, settings)
 

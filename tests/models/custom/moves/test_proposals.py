@@ -82,7 +82,7 @@ def arbitrary_guides(layout):
         joint=normals(joint.coordinates, joint.live_size(np.arange(4))),
         shared_means=np.array([[0.5], [0.0], [-0.3], [0.2]]),
         shared_scales=np.array([[1.0], [1.6], [0.9], [1.5]]),
-        gaps={"k": np.array([[-0.2, 0.05, -0.1], [0.6, 0.25, 0.25]])},
+        gaps={"k": np.array([[-0.2, 0.05, -0.1], [0.3, 0.1, 0.15]])},
         patterns=np.zeros(0),
         rates=np.zeros(0),
         resums=False,
@@ -97,7 +97,7 @@ class Turn(ChainMove):
 
     def step(self, key, chain, model, rung, tuning):
         scales = first_scales(model, self.layout)
-        scales = scales._replace(log_lengths={"k": jnp.log(jnp.array([0.8, 0.2, 0.5]))})
+        scales = scales._replace(log_lengths={"k": jnp.log(jnp.array([0.3, 0.08, 0.3]))})
         guides, pattern = arbitrary_guides(self.layout), jnp.full(STEPS, model.kind)
         chain, steps, _ = take_turn(key, chain, model, self.layout, rung, guides, scales, pattern)
         return chain, {
@@ -139,7 +139,8 @@ def test_every_kind_is_tested(trial):
 
 @pytest.mark.parametrize("name", TERMS)
 def test_the_kind_is_invariant_and_needs_each_term(trial, name):
-    model = trial.bench.model
+    # A pair is picked unevenly only at k = 3, so that term's absence takes longer to show.
+    model, trial.steps = trial.bench.model, 4 if name in ("pair walk", "split") else 1
     index = [kind.labels[0] for kind in kinds_of(trial.moves.layout)].index(name)
     comparison, tallies = trial.run(model=WithKind(model, np.int32(index)))
     assert comparison.passed, comparison.worst

@@ -54,7 +54,7 @@ def test_zeros_infinities_and_nan_are_as_in_xla(name):
         found = lax.map(lambda pair: REPLACEMENTS[name](*pair), pairs)
         expected = getattr(lax, name)(*pairs.T)
     else:
-        values = ODD[ODD != np.float32(1e30)]
+        values = ODD[np.float32(1e30) != ODD]
         found, expected = REPLACEMENTS[name](values), getattr(lax, name)(values)
     np.testing.assert_allclose(found, expected, 1e-6)
 
