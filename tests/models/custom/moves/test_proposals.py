@@ -29,7 +29,7 @@ STEPS = 6
 
 
 def waves(observed):
-    """Additive, with a free, a bounded and a periodic number, and a prior that tells slots apart."""
+    """Additive, with a free, a bounded and a periodic number. Its prior tells slots apart."""
     gain = numpyro.sample("gain", dist.Uniform(0.3, 2.0))
     with jaxpop.components("k", 3, [2, 3, 3, 2]) as mask:
         level = numpyro.sample("level", dist.Normal(0.3 * np.arange(3), 0.5 + 0.1 * mask.sum()))
@@ -140,7 +140,7 @@ def test_every_kind_is_tested(trial):
 @pytest.mark.parametrize("name", TERMS)
 def test_the_kind_is_invariant_and_needs_each_term(trial, name):
     # A pair is picked unevenly only at k = 3, so that term's absence takes longer to show.
-    model, trial.steps = trial.bench.model, 4 if name in ("pair walk", "split") else 1
+    model, trial.steps = trial.bench.model, {"pair walk": 10, "split": 3}.get(name, 1)
     index = [kind.labels[0] for kind in kinds_of(trial.moves.layout)].index(name)
     comparison, tallies = trial.run(model=WithKind(model, np.int32(index)))
     assert comparison.passed, comparison.worst
