@@ -35,11 +35,11 @@ def variational(values: np.ndarray, seed: int) -> np.ndarray:
     return mixture.fit_predict(values)
 
 
-def compare(name: str, seed: int, max_seconds: float) -> tuple[list[float], bool]:
+def compare(name: str, seed: int, **length: float) -> tuple[list[float], bool]:
     """Print the table's line. Return each contender's ARI, and whether jaxpop converged."""
     values, classes = TABLES[name]()
     start = time.process_time()
-    fit = jaxpop.fit_mixture(values, seed=seed, max_seconds=max_seconds)
+    fit = jaxpop.fit_mixture(values, seed=seed, **length)
     cpu = time.process_time() - start
     standard = (values - values.mean(axis=0)) / values.std(axis=0)
     found = (
@@ -67,6 +67,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--max-seconds", type=float, default=120)
+    parser.add_argument("--tolerance", type=float, default=0.005, help="0.02 stops sooner")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -81,7 +82,8 @@ def main() -> None:
         "CPU s",
     ]
     print("|", " | ".join(header), "|\n" + "|---" * len(header) + "|")
-    results = [compare(name, options.seed, options.max_seconds) for name in options.tables]
+    length = {"max_seconds": options.max_seconds, "tolerance": options.tolerance}
+    results = [compare(name, options.seed, **length) for name in options.tables]
     scores = np.array([each for each, _ in results])
     means = zip(_CONTENDERS, scores.mean(axis=0), strict=True)
     print("\nMean ARI:", ", ".join(f"{name} {mean:.3f}" for name, mean in means))

@@ -28,7 +28,11 @@ def add_mixture_options(parser: argparse.ArgumentParser) -> None:
         choices=["auto", "intervals", "points"],
         help="what tied values stand for (auto; points with --family or --df)",
     )
-    add("--prior", choices=["jasra", "richardson-green"], default="jasra", help="(jasra)")
+    add(
+        "--prior",
+        choices=["pooled", "jasra", "richardson-green"],
+        help="(pooled; jasra with --family t or normal, or --df)",
+    )
     add_table_options(parser)
     add_reduction_options(parser)
 

@@ -27,7 +27,7 @@ def build_mixture(
     names: tuple[str, ...],
     *,
     family: str,
-    df: float,
+    df: Any,
     k_max: int,
     prior: MixturePrior | str,
     k_prior: Any,
@@ -46,7 +46,7 @@ def build_mixture(
         raise InputError(
             f"There is no covariance {covariance!r}. Choose from {', '.join(COVARIANCES)}."
         )
-    if not isinstance(df, int | float | np.number) or not df > 0:
+    if family != "learnt" and not (isinstance(df, int | float | np.number) and df > 0):
         raise InputError(f"df is {df!r}; give degrees of freedom above 0, or the normal family.")
     if isinstance(k_max, int | np.integer) and k_max > MOST_COMPONENTS:
         raise InputError(f"k_max is {k_max}; the mixture sampler takes at most {MOST_COMPONENTS}.")
@@ -65,7 +65,7 @@ def build_mixture(
         products=products,
         products_by_row=by_row,
         log_jacobian=-np.log(units.scale).sum(),
-        df={"learnt": None, "t": float(df), "normal": math.inf}[family],
+        df=None if family == "learnt" else float(df) if family == "t" else math.inf,
         dense=jax.default_backend() != "cpu",
     )
     widths = None if rounding is None else rounding.least_widths

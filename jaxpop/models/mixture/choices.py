@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpop.errors import InputError, StorageError
 from jaxpop.messages import flag, quoted, warning
+from jaxpop.models.mixture.prior import PRIORS
 from jaxpop.models.mixture.ties import Rounding, find_rounding, unsuitable
 from jaxpop.running.run import Subject
 from jaxpop.running.storage.folder import Folder
@@ -26,6 +27,7 @@ class Choices:
     k_max: Any = None
     covariance: Any = None
     rounding: Any = None
+    prior: Any = None
 
     def or_else(self, other: "Choices") -> "Choices":
         chosen = {name: value for name, value in vars(self).items() if value is not None}
@@ -39,8 +41,10 @@ class Choices:
             raise InputError(f"df is {self.df!r}, but the tails are to be learnt. Give only one.")
         family = "t" if preset == "paper" else "learnt"
         choices = self.or_else(Choices(family, PAPERS_DF, FIRST_K_MAX, "full"))
-        if choices.rounding is None:
-            return replace(choices, rounding="auto" if choices.family == "learnt" else "points")
+        if choices.family == "learnt":
+            choices = replace(choices, df=None).or_else(Choices(rounding="auto", prior="pooled"))
+        else:
+            choices = choices.or_else(Choices(rounding="points", prior="jasra"))
         if choices.rounding not in ROUNDINGS:
             raise InputError(
                 f"There is no rounding {choices.rounding!r}. Choose from {', '.join(ROUNDINGS)}."
@@ -75,6 +79,7 @@ def saved_choices(out: Any) -> Choices:
         # Release 0.1.0 had neither choice.
         covariance=str(context.get("covariance", "full")),
         rounding=str(context.get("rounding", "points")),
+        prior=str(context["prior"]) if str(context["prior"]) in PRIORS else None,
     )
 
 

@@ -40,7 +40,7 @@ def fit_mixture(
     k_max: int | None = None,
     covariance: str | None = None,
     rounding: str | None = None,
-    prior: MixturePrior | str = "jasra",
+    prior: MixturePrior | str | None = None,
     k_prior: Any = None,
     preset: str = "default",
     seed: int = 0,
@@ -59,7 +59,8 @@ def fit_mixture(
         rounding: "intervals" takes tied values as rounded, and "points" as exact. "auto", the
             default with learnt tails, takes intervals where they matter, and leaves out columns
             that are binary or largely one value.
-        prior: "jasra", "richardson-green" (one column), or a `MixturePrior`.
+        prior: "pooled" (the default with learnt tails), "jasra" (otherwise), "richardson-green"
+            (one column), or a `MixturePrior`.
         k_prior: Uniform on 1..k_max if None; or weights, a mapping, a function or a distribution.
         preset: "default"; or "paper" for the model, moves and ladder of Jasra, Stephens & Holmes,
             and "paper-schedule" for those with exchanges as frequent as theirs.
@@ -68,7 +69,7 @@ def fit_mixture(
             (`log`, `reduce_rows`, `pca`) and of the run (`sweeps`, `seconds`, `populations`, ...).
     """
     settings = {f.name: keywords.pop(f.name) for f in fields(Settings) if f.name in keywords}
-    choices = Choices(family, df, k_max, covariance, rounding)
+    choices = Choices(family, df, k_max, covariance, rounding, prior)
     if settings.get("resume"):
         choices = choices.or_else(saved_choices(settings.get("out")))
     choices = choices.completed("paper" if str(preset).startswith("paper") else preset)
@@ -77,7 +78,7 @@ def fit_mixture(
     source = None if keywords.get("transpose") else data
 
     while True:
-        model = _build(reduction, choices, prior, k_prior, standard_results=True)
+        model = _build(reduction, choices, k_prior, standard_results=True)
         chosen = choose_preset(preset, model)
         if settings.get("populations") is None:
             settings["populations"] = chosen.populations if ladder is None else chosen.with_ladder
@@ -89,7 +90,7 @@ def fit_mixture(
             table,
             reduction,
             np.nan if model.data.df is None else model.data.df,
-            prior if isinstance(prior, str) else "custom",
+            choices.prior if isinstance(choices.prior, str) else "custom",
             model.prior.psi_floor,
             source,
             covariance=choices.covariance,
@@ -120,7 +121,7 @@ def mixture_model(
     k_max: int | None = None,
     covariance: str | None = None,
     rounding: str | None = None,
-    prior: MixturePrior | str = "jasra",
+    prior: MixturePrior | str | None = None,
     k_prior: Any = None,
     **keywords: Any,
 ) -> Mixture:
@@ -129,11 +130,11 @@ def mixture_model(
     Its k_max is 20 unless given. Only its default moves update learnt tails and intervals, so
     with moves of your own, give `family` or `df`.
     """
-    choices = Choices(family, df, k_max, covariance, rounding).completed()
+    choices = Choices(family, df, k_max, covariance, rounding, prior).completed()
     table, reduction = _read(data, 0, keywords, choices)
     for doubt in table.warnings:
         warnings.warn(doubt, stacklevel=2)
-    return _build(reduction, choices, prior, k_prior)
+    return _build(reduction, choices, k_prior)
 
 
 def _read(
@@ -152,7 +153,6 @@ def _read(
 def _build(
     reduction: Reduction,
     choices: Choices,
-    prior: MixturePrior | str,
     k_prior: Any,
     standard_results: bool = False,
 ) -> Mixture:
@@ -162,7 +162,7 @@ def _build(
         family=choices.family,
         df=choices.df,
         k_max=choices.k_max,
-        prior=prior,
+        prior=choices.prior,
         k_prior=k_prior,
         covariance=choices.covariance,
         rounding=choices.intervals_of(reduction),

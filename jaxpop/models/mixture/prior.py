@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpop.errors import InputError
 
-PRIORS = ("jasra", "richardson-green")
+PRIORS = ("jasra", "pooled", "richardson-green")
 _NUMERICAL_FLOOR = 1e-10
 _SHARE_OF_AN_INTERVAL = 0.1
 
@@ -85,9 +85,11 @@ def resolve(
             raise InputError(f"The prior's {name} is {value!r}; give a number above {above:g}.")
         return float(value)
 
-    # Six degrees of freedom, the paper's, are improper from seven columns on.
+    # Six degrees of freedom, the paper's, are improper from seven columns on. With no more of them
+    # than columns, a covariance has no prior mean, and a few rows can hold a flat component.
     size = 1 if diagonal else dimension
-    wishart_df = number("wishart_df", 4 if richardson_green else max(6, size), size - 1)
+    named_dfs = {"jasra": max(6, size), "pooled": max(6, 2 * size + 2), "richardson-green": 4}
+    wishart_df = number("wishart_df", named_dfs[prior.base], size - 1)
     psi_shape = number("psi_shape", 0.2 if richardson_green else size / 2, (size - 1) / 2)
     alpha = wishart_df / 2 if richardson_green else (wishart_df + size + 1) / 2
     psi_rate, covariance = np.eye(dimension) * 100 * psi_shape / alpha, np.eye(dimension)

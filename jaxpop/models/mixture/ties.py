@@ -7,12 +7,12 @@ import numpy as np
 # A value that no more rows than this share cannot hold a component against the prior.
 _HARMLESS_TIE = 7
 # Rounding is coarse if two rows tie this often, or if so many share one value.
-_COARSE_CHANCE, _COARSE_TIE = 0.03, 40
+_COARSE_CHANCE, _COARSE_TIE = 0.06, 40
 _MOST_LEVELS_OF_A_SCALE = 12
-# A spike holds this many times the rows of any value near it.
-_SPIKE, _NEAR = 5, 3
+# A spike holds this many times the rows of any value near it, and of the third commonest.
+_SPIKE, _NEAR, _ABOVE_HEAPS = 5, 3, 2
 # The share of the rows from which a spike rules a column out: at an end of its range, or inside.
-_END_SHARE, _INSIDE_SHARE = 0.2, 0.05
+_END_SHARE, _INSIDE_SHARE = 0.2, 0.1
 _LEAST_ROWS = 10
 
 
@@ -103,7 +103,10 @@ def _edges(distinct: np.ndarray, counts: np.ndarray, logs: bool) -> np.ndarray:
 
 def _spikes(counts: np.ndarray) -> np.ndarray:
     """Which values hold far more rows than rounding explains. A short scale has none."""
+    if len(counts) <= _MOST_LEVELS_OF_A_SCALE:
+        return np.zeros(len(counts), bool)
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(counts, _NEAR), 2 * _NEAR + 1)
     nearby = np.delete(windows, _NEAR, axis=1).max(axis=1)
-    spikes = (counts > _HARMLESS_TIE) & (counts > _SPIKE * nearby)
-    return np.asarray(spikes & (len(counts) > _MOST_LEVELS_OF_A_SCALE))
+    # People favour round numbers, which leaves many heaps of like size.
+    least = max(_HARMLESS_TIE, _ABOVE_HEAPS * np.sort(counts)[-3])
+    return np.asarray((counts > least) & (counts > _SPIKE * nearby))

@@ -50,7 +50,8 @@ def asked(monkeypatch):
     ],
 )
 def test_chosen_tails_give_the_papers_model(asked, keywords, df):
-    model = asked(np.arange(60) % 5, **keywords)[1]
+    context, model, *_ = asked(np.arange(60) % 5, **keywords)
+    assert context["prior"] == ("pooled" if df is None else "jasra")
     assert model.data.df == df and model.k_max == 20
     assert (model.intervals is None) == (df is not None)
 

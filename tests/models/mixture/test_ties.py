@@ -44,6 +44,11 @@ def test_rounded_normals_and_counts_are_suitable(scale):
     assert unsuitable(np.round(scale * NORMALS[:, 0])) is None and unsuitable(counts) is None
 
 
+def test_heaps_at_round_numbers_are_suitable():
+    values = 20 + 3 * NORMALS[:, 0]
+    assert unsuitable(np.where(NORMALS[:, 1] > -0.5, values.round(), values.round(1))) is None
+
+
 @pytest.mark.parametrize(("kind", "why"), [("binary", "two values"), ("zeros", "one value, 0,")])
 def test_an_unsuitable_column_is_left_out_or_refused_by_name(kind, why):
     values, _ = with_odd_column(kind)

@@ -29,6 +29,8 @@ from jaxpop.population.snooker import Snooker
 
 # With fewer, the annealed jump earns too little to repay its compilation.
 _LEAST_COLUMNS_TO_ANNEAL = 5
+# With more, it is the slowest part to compile, and was all but never accepted where tried.
+_MOST_COLUMNS_TO_ANNEAL = 10
 
 
 def appendix_moves(dimension: int) -> Sequence[Schedule]:
@@ -73,7 +75,10 @@ def default_moves(model: Mixture, tempered: bool) -> Sequence[Schedule]:
     # Saved runs of the paper's model resume only under the very moves that they began with.
     is_papers_model = not latent and model.covariance == "full"
     jump: Schedule = split if tempered or is_papers_model else PruningSplit(split)
-    if dimension >= _LEAST_COLUMNS_TO_ANNEAL and model.covariance == "full":
+    anneals = is_papers_model or (
+        model.covariance == "full" and dimension <= _MOST_COLUMNS_TO_ANNEAL
+    )
+    if anneals and dimension >= _LEAST_COLUMNS_TO_ANNEAL:
         # The fitted jump finds new components; the annealed one goes between those that are known.
         jump = OneOf(jump, AnnealedBirthDeath(), weights=(1, 2))
     if tempered:
