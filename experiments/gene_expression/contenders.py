@@ -52,10 +52,17 @@ class Outcome:
 
 
 def run_contenders(
-    values: np.ndarray, lengths: Lengths, runs: int, seed: int, tempering_gap: float, quick: bool
+    values: np.ndarray,
+    lengths: Lengths,
+    runs: int,
+    seed: int,
+    tempering_gap: float,
+    quick: bool,
+    paper_schedule: bool = False,
 ) -> Iterator[tuple[str, Outcome]]:
     model = jaxpop.mixture_model(values, df=4, k_max=K_MAX)
-    alone, together = appendix_moves(values.shape[1]), paper_moves(values.shape[1])
+    rounds = _POPULATION_SIZE if paper_schedule else 1
+    alone, together = appendix_moves(values.shape[1]), paper_moves(values.shape[1], rounds)
 
     def as_one_program(names: list[str], moves: object, length: int) -> dict[str, Outcome]:
         """Shorter ladders are padded to the longest, so each costs an equal share."""

@@ -33,6 +33,8 @@ class Choices:
         chosen = {name: value for name, value in vars(self).items() if value is not None}
         if self.df is not None:
             chosen.setdefault("family", "t")
+        elif self.family == "learnt":
+            chosen["df"] = None
         return replace(other, **chosen)
 
     def completed(self, preset: str = "default") -> "Choices":

@@ -28,7 +28,8 @@ def tied_values(run: Run, columns: tuple[str, ...]) -> Iterator[str]:
     near = np.mean(nearness * _NEAR_FLOOR > 1, axis=(0, 1)) > _SHARE_NEAR_FLOOR
     # Draws of Ψ under its floor are refused, which can hold it well above that floor.
     unmoved = np.all(psi[:, 1:] == psi[:, :-1], axis=(-2, -1))
-    if "gibbs" in run.tallies and unmoved.sum() > _SHARE_UNMOVED * unmoved.size > 0:
+    is_drawn = bool({"gibbs", "psi"} & set(run.tallies))
+    if is_drawn and unmoved.sum() > _SHARE_UNMOVED * unmoved.size > 0:
         variances = np.nan_to_num(run.draws.blocks["k"].components["covariances"], nan=np.inf)
         variances = np.diagonal(variances, axis1=-2, axis2=-1).min(axis=-2)
         near[np.argmax(np.median(context["psi_floor"] / variances, axis=(0, 1)))] = True
