@@ -183,8 +183,10 @@ def _set_aside(out: str | os.PathLike, name: str) -> None:
     aside = next(folder.path / each for each in names if not (folder.path / each).exists())
     try:
         aside.mkdir()
-        for path in folder.state, folder.chunks, folder.subject, folder.manifest:
-            path.rename(aside / path.name)
+        states = folder.state, folder.earlier_states, folder.set_aside
+        for path in *states, folder.chunks, folder.originals, folder.subject, folder.manifest:
+            if path.exists():
+                path.rename(aside / path.name)
     except OSError as error:
         raise StorageError(
             f"The run needs a larger k_max, but cannot be moved to {aside}: {error.strerror}. "

@@ -53,7 +53,7 @@ def test_gibbs_with_learnt_tails_and_intervals(bench):
 
 @pytest.mark.slow
 def test_the_pruning_split_is_exact_after_warm_up(bench):
-    bench.check(PruningSplit(FittedSplit(3, 2)), SPLIT)
+    bench.check(PruningSplit(FittedSplit(3, 2)), SPLIT, steps=10)
 
 
 @pytest.mark.slow
@@ -66,7 +66,7 @@ def test_tempered_and_annealed_moves_with_learnt_tails_and_intervals(bench):
 def test_restricted_covariances(covariance):
     bench = Bench(small_model("learnt", covariance=covariance), LADDER, replicates=8000)
     bench.check(TemperedConjugate(), ["complete data", "likelihood"], steps=3)
-    bench.check(FittedSplit(3, 2), SPLIT)
+    bench.check(FittedSplit(3, 2), SPLIT, steps=8)
     trial = bench.trial(
         [Gibbs(), PsiGibbs(), jaxpop.BirthDeath(), OutlierBirthDeath(), TailsWalk()]
     )
