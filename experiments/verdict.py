@@ -1,6 +1,6 @@
 """Does the verdict ever call a wrong answer converged?
 
-python -m experiments.verdict [--seeds 20] [--populations 8 256] [--sweeps 4000]
+python -m experiments.verdict [--seeds 20] [--populations 8 256] [--sweeps 4000] [--targets ...]
 
 Each target has two modes of known mass, and single chains that cross between them seldom or never.
 A run is judged at every length at which one of no set length would be, on the draws that it would
@@ -221,8 +221,10 @@ def main():
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--populations", type=int, nargs="+", default=[8, 256])
     parser.add_argument("--sweeps", type=int, default=4000)
+    parser.add_argument("--targets", nargs="+", choices=[*TRAPS, *EASY], default=[*TRAPS, *EASY])
     args = parser.parse_args()
-    print(study(TRAPS | EASY, args.seeds, args.populations, args.sweeps).to_string())
+    targets = {name: (TRAPS | EASY)[name] for name in args.targets}
+    print(study(targets, args.seeds, args.populations, args.sweeps).to_string())
 
 
 if __name__ == "__main__":

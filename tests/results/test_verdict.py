@@ -157,6 +157,13 @@ def test_a_peak_that_one_population_touched(populations, numbers):
     assert f"only population 1 of {populations} found the best mode" in doubt
 
 
+def test_a_small_rise_counts_on_a_plateau_and_not_on_rough_ground():
+    for roughness, doubted in (1e-4, True), (1, False):
+        heights = -roughness * np.random.default_rng(0).gamma(2, size=(8, 1000))
+        heights[1, 500:503] = 2.5
+        assert bool(verdict.doubts(made(shape=kept(8), log_likelihood=heights))) == doubted
+
+
 def test_a_peak_that_many_have_entered_and_left_has_been_weighed():
     heights = -np.random.default_rng(0).gamma(2, size=(128, 1000))
     heights[::8, 500:503] += 27

@@ -162,6 +162,16 @@ def closing_over(data):
     return jaxpop.from_numpyro(model)
 
 
+@pytest.mark.parametrize(
+    "build", [lambda: closing_over(np.ones(3)), lambda: mixture_kernel().model]
+)
+def test_a_default_sweep_has_a_name(build):
+    """Or it would be traced again in every process, and nothing would say so."""
+    ladder = jaxpop.Ladder([1, 0.5])
+    kernel = jaxpop.population_kernel(build(), ladder)
+    assert name((kernel, jax.eval_shape(lambda key: kernel.init(key, ladder), jax.random.key(0))))
+
+
 def height(model, mean):
     return model.log_likelihood(jaxpop.Position({}, {"mean": mean})).sum()
 

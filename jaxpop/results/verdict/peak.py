@@ -6,6 +6,8 @@ import numpy as np
 
 # In nats. A brief visit must be to something higher, since it shows that the way back is open.
 _LEAST_STAY, _LEAST_VISIT = 3.0, 8.0
+# On a plateau even a small rise stands out, and may be the foot of a peak.
+_LEAST_RISE, _RANGES = 0.5, 2
 _TOP_SHARE, _LEAST_TOP = 0.01, 8
 # With this many populations that went up and came down again, a peak's mass has been measured.
 _ENOUGH_RETURNS = 8
@@ -33,8 +35,9 @@ def peak_of(log_likelihood: np.ndarray) -> Peak | None:
     by_chance = (np.log(populations) + 4) * scale
     bests, last = top[:, -1], values[:, -1]
     typical = np.quantile(bests, 0.5, method="lower")
-    stayed = last - typical > max(_LEAST_STAY, by_chance)
-    if stayed.any() or bests.max() - typical > max(_LEAST_VISIT, by_chance):
+    striking = max(_LEAST_RISE, _RANGES * (typical - np.quantile(values, _TOP_SHARE)))
+    stayed = last - typical > max(min(_LEAST_STAY, striking), by_chance)
+    if stayed.any() or bests.max() - typical > max(min(_LEAST_VISIT, striking), by_chance):
         finders = stayed | (bests > (bests.max() + typical) / 2)
         returns = (finders & (last <= typical)).sum()
         weighed = returns >= max(_ENOUGH_RETURNS, 4 * (finders.sum() - returns))

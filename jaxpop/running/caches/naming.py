@@ -1,7 +1,7 @@
 """A name for a traced program that changes with anything that could change the program.
 
-The name covers jaxpop's own source and cannot cover a user's. So a program has none if it holds a
-class or a function from elsewhere, unless that comes with a fingerprint of what it computes.
+The name covers jaxpop's source and the libraries' versions, and cannot cover a user's code. So a
+program has none if it holds any, unless that comes with a fingerprint of what it computes.
 """
 
 import dataclasses
@@ -63,9 +63,10 @@ def _spelt(value: Any) -> str:
     if kind is np.ndarray and not value.dtype.hasobject:
         return f"{value.dtype}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
     if isinstance(value, type | FunctionType):
-        ours = value.__module__.startswith("jaxpop.") and "<" not in value.__qualname__
+        package = value.__module__.partition(".")[0]
+        known = package in ("jaxpop", *_LIBRARIES) and "<" not in value.__qualname__
         # A wrapper may have borrowed the name.
-        if value in _CONTAINERS or (ours and not getattr(value, "__closure__", None)):
+        if value in _CONTAINERS or (known and not getattr(value, "__closure__", None)):
             return f"{value.__module__}.{value.__qualname__}"
         raise _Unnamed
     if kind is frozenset:
