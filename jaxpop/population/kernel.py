@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxpop.core import noise
 from jaxpop.core.batching import batch_max
 from jaxpop.core.metropolis import Tallies, empty_tally
-from jaxpop.core.model import Model, evaluate, k_range
+from jaxpop.core.model import Model, evaluate, k_range, leading_k, rung_allows
 from jaxpop.core.state import Chain, Position, PyTree, Rung
 from jaxpop.errors import InputError
 from jaxpop.moves.move import ChainMove
@@ -128,7 +128,8 @@ class PopulationKernel:
 
         def unfinished(carry: tuple[Array, Chain]) -> Array:
             attempts, chain = carry
-            return (attempts == 0) | (~is_finite(model, chain) & (attempts < START_ATTEMPTS))
+            usable = is_finite(model, chain) & rung_allows(rung, leading_k(model, chain.position))
+            return (attempts == 0) | (~usable & (attempts < START_ATTEMPTS))
 
         shapes = jax.eval_shape(attempt, (jnp.int32(0), None))
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

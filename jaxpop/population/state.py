@@ -41,6 +41,7 @@ class Round(NamedTuple):
     done: int  # the sweeps of all rounds so far
     last: bool  # sampling comes next
     swap_rates: np.ndarray  # [rungs - 1]
+    round_trips: int  # of all populations
     generator: np.random.Generator
     findings: dict[str, Any]  # of the revision before
 

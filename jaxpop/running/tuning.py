@@ -63,7 +63,8 @@ def revise(
         own = np.s_[index * each : (index + 1) * each]
         generator = np.random.default_rng([*keys[0].tolist(), done])
         rates, known = swap_rates(run.ladder, run.log_likelihood), progress.findings.get(str(index))
-        finished = Round(run.sweeps, done, last, rates, generator, known or {})
+        trips = int(run.round_trips.sum())
+        finished = Round(run.sweeps, done, last, rates, trips, generator, known or {})
         members = jax.tree.map(lambda leaf, own=own: leaf[own], states)
         revisions.append(reviser.revise(kernel.model, members, finished))
         progress.findings[str(index)] = revisions[-1].findings

@@ -16,8 +16,9 @@ from jax import Array
 
 from jaxpop.api.precision import in_float64, release_conversions
 from jaxpop.api.preparation import Review
+from jaxpop.core import noise
 from jaxpop.core.model import Model
-from jaxpop.core.state import Block, Position, Sites
+from jaxpop.core.state import Block, Position, Sites, select
 from jaxpop.errors import InputError
 from jaxpop.models.custom import rounding
 from jaxpop.models.custom.answers.fit import CustomFit, context_of
@@ -26,6 +27,7 @@ from jaxpop.models.custom.inspection import Definition, inspect_model, traced_on
 from jaxpop.models.custom.moves.schedule import default_sweep, weighted
 from jaxpop.models.custom.program import Arguments, Data, Program
 from jaxpop.models.custom.structure.discovery import discover
+from jaxpop.models.custom.warmup import hints
 from jaxpop.models.custom.warmup.learning import LearningSweep
 from jaxpop.moves.coordinates import numbers_of, with_numbers
 from jaxpop.moves.warm_start import WarmStart
@@ -58,6 +60,24 @@ class CustomModel(Model):
     source: Definition = field(metadata={"static": True})
     added_moves: tuple[Schedule, ...] = field(default=(), metadata={"static": True})
     warm_start: WarmStart | None = field(default=None, metadata={"static": True})
+    start: Sites | None = None
+    births: Sites | None = None
+
+    def with_start(self, **values: Any) -> "CustomModel":
+        """Start half of the chains at these values of some sites, in the model's own units.
+
+        A block's sites take a value for each component. The other chains start from the prior,
+        so that the verdict still compares different starts.
+        """
+        return replace(self, start=hints.checked_start(self, values))
+
+    def with_births(self, **proposals: Any) -> "CustomModel":
+        """Aim part of the search and of the births at likely values of a block's sites.
+
+        Each is an array of values, a NumPyro distribution, or a pair (grid, weights) such as a
+        periodogram. A poor one costs time, but does not change the posterior.
+        """
+        return replace(self, births=hints.checked_births(self, proposals))
 
     def with_moves(self, moves: "Schedule | Mapping[Any, float]") -> "CustomModel":
         """Add `moves` to each sweep. A mapping gives each move's mean number of tries."""
@@ -111,7 +131,8 @@ class CustomModel(Model):
         if source.float64 != in_float64():
             call = source.arguments.joined(source.arguments.unrounded(self.data))
             built = build_model(source.program, *call)
-            return replace(built, added_moves=self.added_moves, warm_start=self.warm_start)
+            added = "added_moves", "warm_start", "start", "births"
+            return replace(built, **{name: getattr(self, name) for name in added})
         data = tuple(map(jnp.asarray, source.arguments.originals))
         if (
             traced_once(source.program, source.arguments, data)[0].contents
@@ -151,6 +172,9 @@ class CustomModel(Model):
 
     def initial_position(self, key: Array, ks: dict[str, Array]) -> Position:
         position = self.sample_prior(key, ks)
+        if self.start is not None:
+            chosen = noise.uniform(noise.fold_in(key, -1)) < 0.5
+            position = select(chosen, hints.started(self, key, ks, self.start), position)
         return position if self.warm_start is None else self.warm_start(self, position)
 
     def log_prior(self, position: Position) -> Array:

@@ -51,9 +51,9 @@ def no_experience(layout: Layout, chain: Chain) -> Experience:
     )
 
 
-def gap_sums(layout: Layout, block: BlockLayout, pattern: Array, steps: Steps) -> Array:
+def gap_sums(layout: Layout, block: BlockLayout, steps: Steps) -> Array:
     """For `Experience.gaps`, from one turn."""
-    own = jnp.array([kind.block == block.name for kind in kinds_of(layout)])[pattern]
+    own = jnp.array([kind.block == block.name for kind in kinds_of(layout)])[steps.kind]
     gaps = steps.gaps[:, : block.coordinates.size]
     counted = (own & (steps.accepted > 0))[:, None] & jnp.isfinite(gaps)
     return jnp.where(counted, jnp.stack([jnp.ones_like(gaps), gaps, gaps**2]), 0).sum(axis=1)

@@ -113,9 +113,8 @@ class GuidedSweep(PopulationMove):
             known = memory.experience
             jump = self._summaries(take(pair, 0)) - self._summaries(before)
             drifted = jnp.abs(seen.drift) > 0.1 + 1e-4 * jnp.abs(pair.log_likelihood).sum(axis=1)
-            pattern, cold = memory.guides.patterns[0], take(seen.steps, 0)
             gaps = {
-                block.name: known.gaps[block.name] + gap_sums(layout, block, pattern, cold)
+                block.name: known.gaps[block.name] + gap_sums(layout, block, take(seen.steps, 0))
                 for block in layout.blocks
                 if block.name in known.gaps
             }

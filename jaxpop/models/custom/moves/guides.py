@@ -83,7 +83,7 @@ class Guides(NamedTuple):
     shared_scales: Array
     gaps: dict[str, Array]  # by block, [2, numbers]: the mean and deviation of a split's gap
     # The first of each pair is for the ladder's chains, and the second for the flat chain.
-    patterns: Array  # [2, steps]: the kind of proposal at each step of a turn
+    patterns: Array  # [2, turns, steps]: the kind of proposal at each step
     rates: Array  # [2, extra moves]: the tries of each in a turn
     resums: Array  # []: every step adds up its sums afresh
 

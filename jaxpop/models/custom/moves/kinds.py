@@ -15,6 +15,7 @@ from jaxpop.moves.hamiltonian import HamiltonianMove
 from jaxpop.moves.move import ChainMove
 from jaxpop.moves.split_merge import SplitMerge
 
+CYCLE = 8  # turns, after which a chain's pattern of kinds repeats
 _MANY_SHARED = 6
 _LEAPFROG_STEPS = 8
 
@@ -89,7 +90,8 @@ def _block_kinds(layout: Layout, block: BlockLayout) -> list[Kind]:
             guided(learnt, *labels, share=1, changed=1, variant=variant, moves_shared=True)
         )
     if refits(layout, block):
-        fitted = partial(kind, partial(refit.refit, block), changed=4, cost=3.0 * refit.ITERATIONS)
+        cost = 3 + refit.ITERATIONS * (1.0 + block.coordinates.size)
+        fitted = partial(kind, partial(refit.refit, block), changed=4, cost=cost)
         kinds += [fitted("pair walk", share=0.5), fitted("split", "merge", share=1.5, variant=1)]
     return kinds
 
@@ -127,17 +129,15 @@ def steps_of(layout: Layout) -> int:
     return len(layout.blocks) * (64 if layout.additive else 24 if layout.costly else 40)
 
 
-def pattern_of(kinds: tuple[Kind, ...], weights: np.ndarray, steps: int) -> np.ndarray:
-    """[steps]: kinds in proportion to `weights` and evenly mixed, each with a weight at least once.
+def patterns_of(kinds: tuple[Kind, ...], weights: np.ndarray, steps: int) -> np.ndarray:
+    """[CYCLE, steps]: kinds in proportion to `weights`, evenly mixed, and each at least once.
 
-    Those that keep the components' clusters true come first, since only they read them.
+    In a turn, those that keep the components' clusters true come first, since only they read them.
     """
     counts = (weights > 0).astype(int)
-    for _ in range(steps - counts.sum()):
-        counts[np.argmax(weights / weights.sum() * steps - counts)] += 1
-    entries = [
-        (not kind.keeps_clusters, (turn + 0.5) / count, index)
-        for index, (kind, count) in enumerate(zip(kinds, counts, strict=True))
-        for turn in range(count)
-    ]
-    return np.array([index for *_, index in sorted(entries)], np.int32)
+    for _ in range(CYCLE * steps - counts.sum()):
+        counts[np.argmax(weights / weights.sum() * CYCLE * steps - counts)] += 1
+    places = np.concatenate([(np.arange(count) + 0.5) / max(count, 1) for count in counts])
+    turns = np.repeat(np.arange(len(kinds)), counts)[np.argsort(places, kind="stable")]
+    turns, late = turns.reshape(CYCLE, steps), np.array([not kind.keeps_clusters for kind in kinds])
+    return np.take_along_axis(turns, np.argsort(late[turns], kind="stable"), 1).astype(np.int32)

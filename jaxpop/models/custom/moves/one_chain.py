@@ -13,10 +13,11 @@ from jaxpop.core.state import Chain, Position, PyTree, Rung, select
 from jaxpop.models.custom.moves import scales as adaptation
 from jaxpop.models.custom.moves.guides import Guides, Joint, Normals, first_clusters
 from jaxpop.models.custom.moves.kinds import (
+    CYCLE,
     extras_of,
     kinds_of,
     labels_of,
-    pattern_of,
+    patterns_of,
     refits,
     steps_of,
 )
@@ -25,6 +26,8 @@ from jaxpop.models.custom.moves.reweighted import Reweighted
 from jaxpop.models.custom.moves.turn import Steps, take_turn
 from jaxpop.models.custom.structure.layout import Layout
 from jaxpop.moves.move import ChainMove
+
+_RATE_CYCLE = 1024
 
 
 class Own(NamedTuple):
@@ -46,7 +49,17 @@ class Outcome(NamedTuple):
         shape = count, steps_of(layout)
         whole, lengths = jnp.zeros(shape, jnp.int32), jnp.zeros((*shape, widest(layout)))
         steps = Steps(
-            whole, whole, whole, jnp.zeros(shape), whole, whole, whole, whole, lengths, lengths
+            whole,
+            whole,
+            whole,
+            whole,
+            jnp.zeros(shape),
+            whole,
+            whole,
+            whole,
+            whole,
+            lengths,
+            lengths,
         )
         tallies = jnp.zeros((count, len(labels_of(layout)), 3), jnp.int32)
         return cls(jnp.zeros(count, jnp.int32), tallies, steps, jnp.zeros(count))
@@ -67,7 +80,7 @@ def first_guides(model: Model, layout: Layout) -> Guides:
             for block in layout.blocks
             if refits(layout, block)
         },
-        patterns=jnp.asarray([pattern_of(kinds, weights, steps_of(layout))] * 2),
+        patterns=jnp.asarray([patterns_of(kinds, weights, steps_of(layout))] * 2),
         rates=jnp.array([rates] * 2, float),
         resums=jnp.bool_(layout.cancels),
     )
@@ -91,11 +104,12 @@ def advance(
     log_k_weights: Array | None,
 ) -> tuple[Chain, Own, Outcome]:
     """`role` is 1 for a flat chain that has a pattern of its own, else 0."""
-    pattern, rates = batch_max(guides.patterns)[role], batch_max(guides.rates)[role]
+    turns = batch_max(own.turns) % _RATE_CYCLE
+    pattern, rates = batch_max(guides.patterns)[role, turns % CYCLE], batch_max(guides.rates)[role]
     keys = noise.split(key, 1 + len(own.extras))
     seen = Reweighted(model, log_k_weights)
     chain, steps, drift = take_turn(keys[0], chain, seen, layout, rung, guides, own.scales, pattern)
-    better = adaptation.adapted(own.scales, layout, pattern, steps)
+    better = adaptation.adapted(own.scales, layout, steps)
 
     kinds, labels = kinds_of(layout), labels_of(layout)
     places = jnp.array([[labels.index(kind.labels[way]) for way in (0, -1)] for kind in kinds])
@@ -107,7 +121,7 @@ def advance(
     tunings, quick = [], Reweighted(model, log_k_weights, quick=True)
     for index, (extra, tuning) in enumerate(zip(extras_of(layout), own.extras, strict=True)):
         # A rate that is not whole is met on average, over a cycle of turns.
-        rate, turns = rates[index], batch_max(own.turns) % 1024
+        rate = rates[index]
         tries = (jnp.floor(rate * (turns + 1)) - jnp.floor(rate * turns)).astype(jnp.int32)
 
         def attempt(

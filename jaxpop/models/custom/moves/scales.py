@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxpop.core.model import Model
 from jaxpop.models.custom.moves.kinds import kinds_of, refits
@@ -26,11 +25,11 @@ def first_scales(model: Model, layout: Layout) -> Scales:
     return Scales(steps, {name: jnp.zeros_like(step) for name, step in steps.items()}, lengths)
 
 
-def adapted(scales: Scales, layout: Layout, pattern: Array, steps: Steps) -> Scales:
+def adapted(scales: Scales, layout: Layout, steps: Steps) -> Scales:
     log_steps, tries, log_lengths = {}, {}, {}
     for name, coordinates in _groups(layout).items():
         own = jnp.asarray(np.array([(kind.block or "") == name for kind in kinds_of(layout)]))
-        own = own[pattern][:, None]
+        own = own[steps.kind][:, None]
         walked = own & (steps.walked[:, None] == jnp.arange(coordinates.size))
         count = (walked * steps.proposed[:, None]).sum(axis=0)
         miss = (walked * steps.accepted[:, None]).sum(axis=0) - _TARGET * count

@@ -34,6 +34,7 @@ from jaxpop.models.custom.structure.sums import Sums, Totals
 class Steps(NamedTuple):
     """What happened at each step of a turn, [steps, ...]."""
 
+    kind: Array
     k: Array  # of the first block, before the step
     k_change: Array  # that it proposed for the first block
     falls: Array  # it proposed to lower some block's k
@@ -76,7 +77,7 @@ def take_turn(
     records, notes = seen
     k, k_change, falls, log_ratio, *counts = records[1:].T
     whole = [column.astype(jnp.int32) for column in (k, k_change, falls, *counts)]
-    steps = Steps(*whole[:3], log_ratio, *whole[3:], *notes[1:].swapaxes(0, 1))  # type: ignore[call-arg]
+    steps = Steps(pattern[1:], *whole[:3], log_ratio, *whole[3:], *notes[1:].swapaxes(0, 1))  # type: ignore[call-arg]
     return Chain(layout.position(state.point), state.log_likelihood), steps, records[0, 3]
 
 

@@ -49,6 +49,20 @@ def log_densities(model: Model, layout: Layout, points: Point) -> tuple[np.ndarr
     return log_prior, log_likelihood
 
 
+def copies_with(point: Point, block: str, rows: np.ndarray, ks: np.ndarray) -> Any:
+    """`point` many times over, each with its own of the block's `rows` and `ks`."""
+    copies = jax.tree.map(lambda leaf: np.repeat([leaf], len(ks), axis=0), point)
+    return copies.with_rows(block, rows, ks.astype(np.int32))
+
+
+def most_missed_first(model: Model, layout: Layout, point: Point, block: str) -> np.ndarray:
+    """The block's rows, with the live ones in the order of what the density loses without each."""
+    k, rows = int(point.ks[block]), np.asarray(point.rows[block])
+    without = np.stack([np.vstack([np.delete(rows, slot, 0), rows[slot]]) for slot in range(k)])
+    left = log_densities(model, layout, copies_with(point, block, without, np.full(k, k - 1)))
+    return np.vstack([rows[np.argsort(left[0] + left[1])], rows[k:]])
+
+
 def as_stored(tree: PyTree) -> PyTree:
     """NumPy leaves in the types that a chain's state has."""
     types: Any = {"f": jax.dtypes.canonicalize_dtype(float), "i": np.int32, "b": np.bool_}

@@ -10,7 +10,8 @@ from jaxpop.models.custom.warmup.newton import Peaks
 _POINTS_A_CLUSTER = 50
 _MOST_PAIRS = 2**19  # of a point and a cluster, at once
 _MOST_COUNTED = 12_000
-# Of the births at any k: in proportion to what that jump was seen to add, evenly, and at peaks.
+# Of the births at any k: in proportion to what that jump was seen to add, evenly, and at
+# the search's peaks; and as much again where a user has hinted.
 _SEEN_SHARE, _EVEN_SHARE, _PEAK_SHARE = 0.75, 0.1, 0.15
 _OLD_GAPS = 3
 _UNUSED = 1e-12
@@ -25,12 +26,13 @@ def learn_clusters(
     ks: np.ndarray,
     rows: np.ndarray,
     peaks: Peaks | None,
+    hints: np.ndarray | None,
     spreads: np.ndarray,
     generator: np.random.Generator,
 ) -> Clusters:
-    """From draws with `ks` [draws] and stored `rows` [draws, k_max, numbers]."""
+    """From draws with `ks` [draws] and stored `rows` [draws, k_max, numbers]. So are `hints`."""
     coordinates, count = block.coordinates, cluster_count(block)
-    room = count - 1 - peak_room(block)
+    room = count - 1 - peak_room(block) * (1 if hints is None else 2)
     chosen = _balanced(ks, _MOST_COUNTED, generator)
     ks, live = ks[chosen], np.arange(block.k_max) < ks[chosen, None]
     points = coordinates.working(rows[chosen][live].astype(float))
@@ -50,6 +52,13 @@ def learn_clusters(
         weights = np.exp(np.clip(peaks.log_masses, -12, 0) / 2)
         at_peaks[seen : seen + len(weights)] = weights / weights.sum()
         parts.append(Mixture(peaks.places, 1.15 * peaks.factors, 1e-3 * weights))
+    if hints is not None:
+        parts.append(
+            hinted := fit_mixture(coordinates.working(hints), coordinates, peak_room(block))
+        )
+        first = sum(len(part.shares) for part in parts[:-1])
+        at_peaks[first : first + len(hinted.shares)] = hinted.shares
+        parts[-1] = hinted._replace(shares=1e-3 * hinted.shares)
     mixture = Mixture(*map(np.concatenate, zip(*parts, strict=True)))
     used = len(mixture.shares)
 

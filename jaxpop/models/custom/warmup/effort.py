@@ -5,8 +5,9 @@ Costs are counted, not timed, so that a seed gives the same run on any machine.
 
 import numpy as np
 
-from jaxpop.models.custom.moves.kinds import extras_of, kinds_of, labels_of, pattern_of, steps_of
+from jaxpop.models.custom.moves.kinds import extras_of, kinds_of, labels_of, patterns_of, steps_of
 from jaxpop.models.custom.structure.layout import Layout
+from jaxpop.population.state import Round
 
 # Of a turn's time, by the first word of a family. Jumps get most, since k is the answer.
 _FAMILY_SHARES = {"jumps": 0.6, "walks": 0.25, "shared": 0.15, "all": 0.25}
@@ -15,6 +16,7 @@ _FLOOR = 0.25
 _GREED = 0.6
 _LEAST_RATE = 1 / 64
 _LONGEST_PERIOD = 32
+_SWEEPS_TO_SEE, _IMPASSABLE = 400, 1e-3
 _APART = 0.25  # of a summary's variance lies between populations
 
 
@@ -42,36 +44,32 @@ def shares_of_a_turn(layout: Layout, tallies: np.ndarray) -> tuple[np.ndarray, n
         time[families == "all"] *= min(1, 2 * rates[families == "all"].mean())
     tries = time / costs
     tries *= steps_of(layout) / tries[: len(kinds)].sum()
-    pattern = pattern_of(kinds, tries[: len(kinds)], steps_of(layout))
+    pattern = patterns_of(kinds, tries[: len(kinds)], steps_of(layout))
     return pattern, np.maximum(tries[len(kinds) :], _LEAST_RATE)
 
 
 def hot_period(
-    period: int,
-    summaries: np.ndarray,
-    squared_jumps: np.ndarray,
-    swap_rates: np.ndarray,
-    blocks: bool,
+    period: int, summaries: np.ndarray, squared_jumps: np.ndarray, finished: Round, blocks: bool
 ) -> int:
     """From the cold chains' `summaries` [populations, draws, ...] and their own moves' mean jumps.
 
-    Hot rungs earn their cost where fresh states come down the ladder faster than the cold chain
-    crosses its slowest summary by itself, or where populations stay apart.
+    Hot rungs earn their cost where states would come down the ladder, for the work, faster than
+    the cold chain crosses its slowest summary by itself.
     """
+    rates, seen = finished.swap_rates, finished.sweeps * len(summaries)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         variances = summaries.var(axis=(0, 1))
         varying = variances > (1e-5 * np.abs(summaries).mean(axis=(0, 1))) ** 2
         own_rate = np.min(squared_jumps / (2 * variances), where=varying, initial=1)
         between = np.max(summaries.mean(axis=1).var(axis=0) / variances, where=varying, initial=0)
-        # The rate of round trips if each rung mixed at once (Syed et al. 2022).
-        trips = 1 / (2 + 2 * np.sum((1 - swap_rates) / swap_rates))
-        wanted = (own_rate * (len(swap_rates) + 1) / trips) ** 2
-    passable = trips > 1e-3
-    if between > _APART and passable:
-        wanted = min(wanted, period / 2)
+        if between > _APART:
+            # Modes that overlap in every summary show only in that populations stay apart.
+            own_rate = min(own_rate, (1 - between) / (2 * between * finished.sweeps))
+        # The rate of round trips if each rung mixed at once (Syed et al. 2022), and that seen.
+        ideal = 1 / (2 + 2 * np.sum((1 - rates) / rates))
+        trips = (finished.round_trips * period + ideal * _SWEEPS_TO_SEE) / (seen + _SWEEPS_TO_SEE)
+        wanted = (own_rate * (len(rates) + 1) / min(trips, ideal)) ** 2
     # Without a block there is no search, so the ladder alone can find a mode.
-    longest = _LONGEST_PERIOD if blocks or not passable else 4
-    wanted = np.clip(
-        np.nan_to_num(wanted, nan=period), max(period / 4, 1), min(4 * period, longest)
-    )
+    longest = min(4 * period, _LONGEST_PERIOD if blocks or not ideal > _IMPASSABLE else 4)
+    wanted = np.clip(np.nan_to_num(wanted, nan=period), min(max(period / 4, 1), longest), longest)
     return 2 ** round(np.log2(wanted))

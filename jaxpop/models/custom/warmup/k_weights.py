@@ -2,12 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxpop.core.model import Model
 from jaxpop.models.custom.moves.guides import Clusters
-from jaxpop.models.custom.structure.evaluation import log_densities
+from jaxpop.models.custom.structure.evaluation import copies_with, log_densities, most_missed_first
 from jaxpop.models.custom.structure.layout import Layout, Point
 
 # Beyond this, float32 cannot tell one state's log-likelihood from another's.
@@ -42,12 +41,9 @@ def reweighted(
         up, down = (log_ratios[(at == k + (way < 0)) & (change == way)] for way in (1, -1))
         slopes[k], balanced[k] = before, False
         if min(len(up), len(down)) >= _FEWEST_JUMPS and np.isfinite([up.max(), down.max()]).all():
-            slopes[k], rate = _balancing_slope(up, steps[k], down, steps[k + 1])
-            measured[k] = rate > _RARE or np.isnan(guesses[k])
-            balanced[k] = measured[k] and abs(slopes[k] - before) < _BALANCED
-            if not measured[k]:
-                # The best jump each way bounds the answer.
-                slopes[k] = np.clip(-guesses[k], *sorted([down.max(), -up.max()]))
+            slopes[k] = _balancing_slope(up, steps[k], down, steps[k + 1])
+            measured[k] = True
+            balanced[k] = abs(slopes[k] - before) < _BALANCED
         elif trusted[k]:
             balanced[k] = True
         elif np.isfinite(guesses[k]):
@@ -60,17 +56,38 @@ def reweighted(
             slopes[k] = np.log(len(up)) - np.logaddexp.reduce(up)
         elif k >= commonest:
             slopes[k] = 0
-    heights = np.append(0, np.cumsum(slopes))
-    heights -= heights[commonest]
-    beyond = np.abs(heights) >= _LARGEST
-    new = np.where(np.isfinite(old), np.clip(heights, -_LARGEST, _LARGEST), -np.inf)
+    new = without_traps(_summed(slopes, old, commonest), jumps, commonest)
+    beyond = np.abs(new) >= _LARGEST
     return Weights(new, measured, balanced | beyond[1:] | beyond[:-1])
 
 
-def _balancing_slope(
-    up: np.ndarray, steps_below: int, down: np.ndarray, steps_above: int
-) -> tuple[float, float]:
-    """By Bennett's (1976) acceptance ratio; and the share of jumps that it would let through."""
+def without_traps(log_weights: np.ndarray, jumps: np.ndarray, commonest: int) -> np.ndarray:
+    """The weights, lowered wherever the chain could hardly get back towards the commonest k.
+
+    Too little weight loses the k's beyond it; too much would lose the chain.
+    """
+    at, change, log_ratios = jumps
+    with np.errstate(invalid="ignore"):
+        slopes = np.nan_to_num(np.diff(log_weights.astype(float)), nan=0, posinf=0, neginf=0)
+    for edge in range(len(slopes)):
+        way = 1 if edge < commonest else -1
+        back = log_ratios[(at == edge + (way < 0)) & (change == way)]
+        if len(back) >= _FEWEST_JUMPS and np.isfinite(back.max()):
+            log_rate = np.logaddexp.reduce(np.minimum(back + way * slopes[edge], 0)) - np.log(
+                len(back)
+            )
+            slopes[edge] += way * max(np.log(_RARE) - log_rate, 0)
+    return _summed(slopes, log_weights, commonest)
+
+
+def _summed(slopes: np.ndarray, like: np.ndarray, commonest: int) -> np.ndarray:
+    heights = np.append(0, np.cumsum(slopes))
+    heights = np.clip(heights - heights[commonest], -_LARGEST, _LARGEST)
+    return np.where(np.isfinite(like), heights, -np.inf)
+
+
+def _balancing_slope(up: np.ndarray, steps_below: int, down: np.ndarray, steps_above: int) -> float:
+    """By Bennett's (1976) acceptance ratio."""
 
     def log_flow(log_ratios: np.ndarray, slope: float) -> float:
         return np.logaddexp.reduce(np.minimum(log_ratios + slope, 0))
@@ -83,7 +100,7 @@ def _balancing_slope(
     for _ in range(40):
         middle = (low + high) / 2
         low, high = (low, middle) if excess(middle) > 0 else (middle, high)
-    return low, np.exp(log_flow(up, low)) / len(up)
+    return low
 
 
 def eliminated(model: Model, layout: Layout, point: Point, least: int) -> tuple[Any, np.ndarray]:
@@ -92,17 +109,9 @@ def eliminated(model: Model, layout: Layout, point: Point, least: int) -> tuple[
     Gives the states for k = least..its own, and their log densities.
     """
     name = layout.blocks[0].name
-    k, rows = int(point.ks[name]), np.asarray(point.rows[name])
-
-    def states(each: np.ndarray, ks: np.ndarray) -> tuple[Any, np.ndarray]:
-        many = jax.tree.map(lambda leaf: np.repeat([leaf], len(ks), axis=0), point)
-        many = many.with_rows(name, each, ks.astype(np.int32))
-        return many, sum(log_densities(model, layout, many))  # type: ignore[return-value]
-
-    without = np.stack([np.vstack([np.delete(rows, slot, 0), rows[slot]]) for slot in range(k)])
-    order = np.argsort(states(without, np.full(k, k - 1))[1])
-    ranked = np.vstack([rows[order], rows[k:]])
-    return states(np.repeat([ranked], k + 1 - least, axis=0), np.arange(least, k + 1))
+    ks, rows = np.arange(least, point.ks[name] + 1), most_missed_first(model, layout, point, name)
+    states = copies_with(point, name, np.repeat([rows], len(ks), axis=0), ks)
+    return states, np.add(*log_densities(model, layout, states))
 
 
 def laplace_guesses(

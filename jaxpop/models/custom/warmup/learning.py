@@ -16,9 +16,11 @@ from jaxpop.models.custom.moves.experience import KEPT_DRAWS, summaries
 from jaxpop.models.custom.moves.flat_chain import Tour
 from jaxpop.models.custom.moves.guided import GuidedSweep, Memory
 from jaxpop.models.custom.moves.guides import Joint
+from jaxpop.models.custom.structure.evaluation import as_stored
 from jaxpop.models.custom.structure.layout import BlockLayout, Point
 from jaxpop.models.custom.warmup import effort, joint, k_weights, peaks, search
 from jaxpop.models.custom.warmup.components import learn_clusters, learn_gap
+from jaxpop.models.custom.warmup.hints import hinted_rows
 from jaxpop.models.custom.warmup.lesson import Lesson
 from jaxpop.population.state import PopulationState, Revision, Round
 
@@ -27,7 +29,7 @@ _FIRST_LESSON = 8
 # After this many sweeps, warm-up no longer waits for the weights on k, or for the search.
 _WEIGHTS_PATIENCE, _SEARCH_PATIENCE = 1200, 2400
 _MOST_DRIFTS = 0.01
-_SELDOM_FLAT, _OFTEN_FLAT = 8, 2
+_SELDOM_FLAT, _OFTEN_FLAT = 8, 4
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,11 @@ class _Learner:
             name: known["candidates"] for name, known in searches.items() if not known["thorough"]
         }
         if self.sweep.flat:
+            if len(lesson.kept):
+                freed = k_weights.without_traps(
+                    self.plan.log_k_weights, self._jumps(), self._commonest()
+                )
+                self.plan = self.plan._replace(log_k_weights=as_stored(freed))
             weights = np.asarray(self.plan.log_k_weights, float).tolist()
             self.findings["log_k_weights"] = [w if w > -np.inf else None for w in weights]
             visited = np.unique(lesson.cold.ks[layout.blocks[0].name])
@@ -110,15 +117,18 @@ class _Learner:
 
     def _clusters(self, block: BlockLayout, draws: Any) -> Any:
         lesson, name, known = self.lesson, block.name, None
+        hinted: Any = hinted_rows(lesson.model, name, getattr(lesson.model, "births", None))
+        if hinted is not None:
+            hinted = block.coordinates.flat(hinted, (-1,)).astype(float)
         if _is_searched(block):
             searches = self.findings.get("_searches", {})
-            known = peaks.searched(lesson, block, searches.get(name), None)
+            known = peaks.searched(lesson, block, searches.get(name), hinted)
             self.findings["_searches"] = {**searches, name: known}
             self.settled &= known["thorough"] or lesson.round.done >= _SEARCH_PATIENCE
         spreads = np.asarray(block.coordinates.spreads(lesson.model), float)
         found = peaks.peaks_in(known)
         return learn_clusters(
-            block, draws.ks[name], draws.rows[name], found, spreads, lesson.generator
+            block, draws.ks[name], draws.rows[name], found, hinted, spreads, lesson.generator
         )
 
     def _learn_joint(self) -> np.ndarray:
@@ -156,17 +166,27 @@ class _Learner:
             return None
         return k_weights.eliminated(lesson.model, layout, best, int(least))
 
+    def _jumps(self) -> np.ndarray:
+        """[3, steps] of the flat chains, but for the time that they took to settle on tour."""
+        kept, plan = self.lesson.kept, self.plan
+        slots = (
+            kept[kept * plan.stride >= plan.tour.sweeps / 2] if not self.lesson.round.last else kept
+        )
+        return (
+            np.moveaxis(self.lesson.experience.jumps[:, slots], 2, 0).reshape(3, -1).astype(float)
+        )
+
+    def _commonest(self) -> int:
+        return int(np.bincount(self.lesson.cold.ks[self.layout.blocks[0].name][:, -1]).argmax())
+
     def _reweight(self, guesses: np.ndarray, fewer: Any) -> None:
         lesson, plan, name = self.lesson, self.plan, self.layout.blocks[0].name
-        # A chain that was placed at a k has first to settle there.
-        slots = lesson.kept[lesson.kept * plan.stride >= plan.tour.sweeps / 2]
-        jumps = np.moveaxis(lesson.experience.jumps[:, slots], 2, 0).reshape(3, -1).astype(float)
+        jumps = self._jumps()
         trusted = np.array(self.findings.get("_measured", [False] * len(guesses)))
         if lesson.improves_on(self.findings.get("_score")):
             # What was measured belongs to worse states than are known now.
             trusted[:], jumps = False, jumps[:, :0]
-        commonest = int(np.bincount(lesson.cold.ks[name][:, -1]).argmax())
-        new = k_weights.reweighted(plan.log_k_weights, jumps, guesses, trusted, commonest)
+        new = k_weights.reweighted(plan.log_k_weights, jumps, guesses, trusted, self._commonest())
         self.findings["_measured"] = (new.measured | trusted).tolist()
         self.findings["_balanced"] = new.balanced.tolist()
         self.findings["_score"] = float(np.median(lesson.scores))
@@ -207,6 +227,6 @@ class _Learner:
             jumps = experience.squared_jumps.mean(axis=0) / lesson.round.sweeps
             seen = summaries(layout, lesson.cold, lesson.cold_log_likelihoods, np).astype(float)
             period = effort.hot_period(
-                int(self.plan.hot_period), seen, jumps, lesson.round.swap_rates, bool(layout.blocks)
+                int(self.plan.hot_period), seen, jumps, lesson.round, bool(layout.blocks)
             )
             self.plan = self.plan._replace(hot_period=period)

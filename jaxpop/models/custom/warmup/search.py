@@ -17,7 +17,12 @@ from jax import Array
 from jaxpop.core import noise
 from jaxpop.core.model import Model
 from jaxpop.core.state import put
-from jaxpop.models.custom.structure.evaluation import as_stored, batch_size, in_batches
+from jaxpop.models.custom.structure.evaluation import (
+    as_stored,
+    batch_size,
+    in_batches,
+    most_missed_first,
+)
 from jaxpop.models.custom.structure.layout import BlockLayout, Layout, Point
 from jaxpop.models.custom.structure.rewriting import quickened
 from jaxpop.models.custom.structure.sums import Sums
@@ -28,6 +33,7 @@ _FIRST_BATCH, _GROWTH = 128, 4
 _FINDERS = 4
 _CLIMBING_STEPS = 14
 _SAME_PEAK, _SAME_HEIGHT = 3.0, 0.03
+_BROAD = 0.15  # of the prior's width
 MOST_NUMBERS = 12
 
 
@@ -43,7 +49,7 @@ class Scorer:
     def __init__(self, model: Model, layout: Layout, block: BlockLayout, point: Point) -> None:
         self._call = partial(_score, layout, block, model, jax.device_put(as_stored(point)))
         self._coordinates = block.coordinates
-        self.size = min(batch_size(4 * layout.arithmetic_of_a_change(block), layout.costly), 1024)
+        self.size = min(batch_size(layout.arithmetic_of_a_change(block) // 2, layout.costly), 1024)
         self._blank = as_stored(np.zeros((self.size, block.coordinates.size)))
         self.evaluations = 0
 
@@ -93,7 +99,9 @@ def search(
     spreads = np.asarray(coordinates.spreads(model), float)
     table = np.asarray(model.log_k_priors[name], float)
     high = np.flatnonzero(np.isfinite(table))[-1]
-    k, rows = min(int(point.ks[name]), high - 1), np.array(point.rows[name])
+    k, rows = int(point.ks[name]), np.array(point.rows[name])
+    if k == high:
+        k, rows = k - 1, most_missed_first(model, layout, point, name)
     climbing = _BATCHES * _CLIMBING_STEPS * evaluations_a_step(coordinates.size)
     found, count = [], _FIRST_BATCH
     while True:
@@ -103,7 +111,7 @@ def search(
             stored = starts if hints is None else np.vstack([starts, _best_hints(scorer, hints)])
             starts_working = coordinates.working(stored)
             peaks = climb(scorer.log_density, coordinates, starts_working, spreads, _CLIMBING_STEPS)
-            same = _same_peak(block, peaks)
+            same = _same_peak(block, peaks, spreads)
             top = peaks.heights.argmax()
             alike = same[top] | (peaks.heights > peaks.heights[top] - _SAME_HEIGHT)
             thorough = alike[:_BATCHES].sum() >= _FINDERS
@@ -134,11 +142,12 @@ def _best_hints(scorer: Scorer, hints: np.ndarray) -> np.ndarray:
     return hints[np.argsort(-scorer.gains(hints)[2])[: _BATCHES // 2]]
 
 
-def _same_peak(block: BlockLayout, peaks: Peaks) -> np.ndarray:
-    """[peaks, peaks]: whether each lies within a few widths of the other."""
-    gaps = block.coordinates.shortest(peaks.places - peaks.places[:, None])
-    near = np.linalg.norm(gaps @ np.linalg.inv(peaks.factors).swapaxes(1, 2), axis=2) < _SAME_PEAK
-    return near & near.T
+def _same_peak(block: BlockLayout, peaks: Peaks, spreads: np.ndarray) -> np.ndarray:
+    """[peaks, peaks]: whether two lie within a few widths, in each number that is narrow."""
+    gaps = np.abs(block.coordinates.shortest(peaks.places - peaks.places[:, None]))
+    widths = np.linalg.norm(peaks.factors, axis=2)
+    near = (gaps < _SAME_PEAK * widths) | (widths > _BROAD * spreads)
+    return near.all(axis=2) & near.all(axis=2).T
 
 
 @partial(jax.jit, static_argnums=(0, 1))
