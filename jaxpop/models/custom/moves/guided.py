@@ -31,7 +31,7 @@ from jaxpop.population.state import PopulationMove, PopulationState, at_rung
 from jaxpop.running.run import CROSSINGS
 
 _EXCHANGE = "swap with the flat chain"
-FIRST_HOT_PERIOD = 2
+_FIRST_HOT_PERIOD = 4  # where there are blocks, and so a search
 
 
 class Plan(NamedTuple):
@@ -83,7 +83,7 @@ class GuidedSweep(PopulationMove):
         own = first_own(model, self.layout, cold.position)
         return Memory(
             guides=first_guides(model, self.layout),
-            plan=Plan(FIRST_HOT_PERIOD * one, one, table, tour, 0 * one, one),
+            plan=Plan(one * (_FIRST_HOT_PERIOD if self.layout.blocks else 1), one, table, tour, 0 * one, one),
             own=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), own),
             flat=cold if self.flat else None,
             experience=no_experience(self.layout, cold),

@@ -1,9 +1,9 @@
 """Looking for components that no chain holds, however narrow their peaks.
 
 Independent batches of prior draws are each tried as one more component, and the best of each batch
-climbs to its peak. Batches grow until several have found the same highest peak: a higher one, whose
-foot is wider, would then hardly have been missed by all. A peak that belongs in the model joins it,
-and the search goes on in what remains.
+climbs to its peak. Batches grow until they keep finding the same peaks: a higher one, whose foot is
+wider, would then hardly have been missed by all. A peak that belongs in the model joins it, and the
+search goes on in what remains.
 """
 
 from functools import partial
@@ -39,8 +39,8 @@ MOST_NUMBERS = 12
 
 class Search(NamedTuple):
     peaks: Peaks  # with heights such that their log masses are the odds of each existing
-    thorough: bool  # the last highest peak was found by enough batches
-    candidates: int  # behind that peak
+    thorough: bool  # at the last, batches kept finding the same peaks
+    candidates: int  # that were tried then
 
 
 class Scorer:
@@ -113,8 +113,7 @@ def search(
             peaks = climb(scorer.log_density, coordinates, starts_working, spreads, _CLIMBING_STEPS)
             same = _same_peak(block, peaks, spreads)
             top = peaks.heights.argmax()
-            alike = same[top] | (peaks.heights > peaks.heights[top] - _SAME_HEIGHT)
-            thorough = alike[:_BATCHES].sum() >= _FINDERS
+            thorough = _saturated(peaks, same, spreads)
             # Any of the k + 1 slots could hold it.
             odds = table[k + 1] - table[k] + np.log(k + 1) if np.isfinite(table[k]) else 0.0
             peaks = peaks._replace(heights=peaks.heights + odds)
@@ -140,6 +139,15 @@ def search(
 
 def _best_hints(scorer: Scorer, hints: np.ndarray) -> np.ndarray:
     return hints[np.argsort(-scorer.gains(hints)[2])[: _BATCHES // 2]]
+
+
+def _saturated(peaks: Peaks, same: np.ndarray, spreads: np.ndarray) -> bool:
+    """Whether several batches found the highest peak, or half found one that another did."""
+    peaks, same = peaks.chosen(slice(_BATCHES)), same[:_BATCHES, :_BATCHES]
+    top = peaks.heights.argmax()
+    finders = same[top] | (peaks.heights > peaks.heights[top] - _SAME_HEIGHT)
+    narrow = (np.linalg.norm(peaks.factors, axis=2) <= _BROAD * spreads).any(axis=1)
+    return finders.sum() >= _FINDERS or np.mean(narrow & (same.sum(axis=1) > 1)) >= 0.5
 
 
 def _same_peak(block: BlockLayout, peaks: Peaks, spreads: np.ndarray) -> np.ndarray:
