@@ -29,6 +29,7 @@ nav:
   - Reference:
       - The API in brief: api.md
       - The API in full: reference.md
+      - How your model is sampled: own-model-sampler.md
       - The method: method.md
       - Theory: theory.md
       - The paper's study: gene-expression.md

@@ -26,6 +26,17 @@ def _reduce_over_batch(size: int, batched: list[bool], value: Array) -> tuple[Ar
     return batch_max(value.max(axis=0) if batched[0] else value), False
 
 
+@custom_vmap
+def batch_first(value: Array) -> Array:
+    """The first member's `value` over all enclosing vmaps, unbatched."""
+    return value
+
+
+@batch_first.def_vmap
+def _first_of_batch(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return batch_first(value[0] if batched[0] else value), False
+
+
 def redo_if(needed: Array, redo: Callable[[], Result], result: Result) -> Result:
     """`redo()` where `needed`, else `result`. Costs nothing if no member of the batch needs it."""
     return lax.cond(batch_max(needed), lambda: select(needed, redo(), result), lambda: result)

@@ -83,7 +83,14 @@ class GuidedSweep(PopulationMove):
         own = first_own(model, self.layout, cold.position)
         return Memory(
             guides=first_guides(model, self.layout),
-            plan=Plan(one * (_FIRST_HOT_PERIOD if self.layout.blocks else 1), one, table, tour, 0 * one, one),
+            plan=Plan(
+                one * (_FIRST_HOT_PERIOD if self.layout.blocks else 1),
+                one,
+                table,
+                tour,
+                0 * one,
+                one,
+            ),
             own=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), own),
             flat=cold if self.flat else None,
             experience=no_experience(self.layout, cold),

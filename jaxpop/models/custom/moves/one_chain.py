@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpop.core import noise
-from jaxpop.core.batching import batch_max
+from jaxpop.core.batching import batch_first
 from jaxpop.core.model import Model
 from jaxpop.core.state import Chain, Position, PyTree, Rung, select
 from jaxpop.models.custom.moves import scales as adaptation
@@ -104,8 +104,12 @@ def advance(
     log_k_weights: Array | None,
 ) -> tuple[Chain, Own, Outcome]:
     """`role` is 1 for a flat chain that has a pattern of its own, else 0."""
-    turns = batch_max(own.turns) % _RATE_CYCLE
-    pattern, rates = batch_max(guides.patterns)[role, turns % CYCLE], batch_max(guides.rates)[role]
+    # Populations share these, unless they are on different ladders. Any one's will then do.
+    turns = batch_first(own.turns) % _RATE_CYCLE
+    pattern, rates = (
+        batch_first(guides.patterns)[role, turns % CYCLE],
+        batch_first(guides.rates)[role],
+    )
     keys = noise.split(key, 1 + len(own.extras))
     seen = Reweighted(model, log_k_weights)
     chain, steps, drift = take_turn(keys[0], chain, seen, layout, rung, guides, own.scales, pattern)

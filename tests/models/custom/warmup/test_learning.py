@@ -47,7 +47,9 @@ def test_clusters_of_very_different_widths_and_one_across_the_seam():
     points = np.vstack([*rng.normal(centres, widths, (150, 20, 2)), rng.random((600, 2))])
     mixture = fit_mixture(coordinates.wrapped(points), coordinates, 60)
     fresh = coordinates.wrapped(rng.normal(centres, widths, (50, 20, 2)))
-    found = np.logaddexp.reduce(mixture.scores(fresh.reshape(-1, 2), coordinates)) - np.log(2 * np.pi)
+    found = np.logaddexp.reduce(mixture.scores(fresh.reshape(-1, 2), coordinates)) - np.log(
+        2 * np.pi
+    )
     exact = stats.norm.logpdf(coordinates.shortest(fresh - centres), 0, widths).sum(axis=2)
     # A birth at any of the peaks is proposed at least half as often as it could be.
     assert (found.reshape(50, 20) - exact - np.log(150 / 3600)).mean(axis=0).min() > np.log(0.5)
