@@ -148,6 +148,7 @@ def test_dirichlet_weights_of_the_live_components(written):
     assert np.isfinite(predicted["y"]).all()
 
 
+@pytest.mark.slow
 def test_a_dirichlet_in_a_block_is_weights_only_if_it_must_be():
     def own_shares():
         with jaxpop.components("k", 2):

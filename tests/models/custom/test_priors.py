@@ -64,28 +64,29 @@ def test_draws_and_densities_are_scipys():
     np.testing.assert_allclose(log_density, exact, atol=1e-3)
 
 
-def every_family(parameters):
+def first_families(parameters):
     """No data. Each site's two parameters are a row of `parameters`."""
     families = [
-        *(dist.Normal, dist.LogNormal, dist.Beta, dist.Gamma, dist.InverseGamma),
-        *(dist.Weibull, dist.Pareto),
+        *(dist.Gamma, dist.LogNormal, dist.Weibull, dist.Pareto),
+        *(dist.Normal, dist.Beta, dist.InverseGamma),
         lambda a, b: dist.Dirichlet(jnp.stack([a, b, a])),
         lambda a, b: dist.HalfCauchy(a),
     ]
     with jaxpop.components("k", 4):
-        for number, (family, row) in enumerate(zip(families, parameters, strict=True)):
-            numpyro.sample(f"x{number}", family(*row))
+        for number, row in enumerate(parameters):
+            numpyro.sample(f"x{number}", families[number](*row))
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 12))]
+    ("families", "seeds"), [(4, 2), pytest.param(9, 12, marks=pytest.mark.slow)]
 )
-def test_p_k_is_the_priors_at_any_parameters(seed):
-    decades = 3 if seed % 4 else 1
-    parameters = 10 ** np.random.default_rng(seed).uniform(-decades, decades, (9, 2))
-    fit = run(jaxpop.from_numpyro(every_family, parameters), JUMPS, sweeps=400, float64=False)
-    assert_p_k(fit, np.ones(5))
-    assert fit.converged
+def test_p_k_is_the_priors_at_any_parameters(families, seeds):
+    for seed in range(seeds):
+        decades = 1 if seed % 4 == 3 else 3
+        parameters = 10 ** np.random.default_rng(seed).uniform(-decades, decades, (families, 2))
+        fit = run(jaxpop.from_numpyro(first_families, parameters), JUMPS, sweeps=400, float64=False)
+        assert_p_k(fit, np.ones(5))
+        assert fit.converged, parameters
 
 
 def one_family(family, first, second):
