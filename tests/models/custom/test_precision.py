@@ -110,8 +110,9 @@ def test_every_sampling_call_takes_float64():
             jaxpop.simulated_tempering(model, ladder=[1, 0.5], moves=WALKS, **short),
             jaxpop.sweep_ladders(model, [[1], [1, 0.5]], moves=WALKS, **short).fits[0],
             jaxpop.fit_selection(rows, rows[:, 0] + np.arange(30), **short),
-            jaxpop.fit_mixture(rows[:, 0], k_max=3, moves=jaxpop.BirthDeath(), **short),
         ]
+    with pytest.warns(jaxpop.ConvergenceWarning):
+        fits.append(jaxpop.fit_mixture(rows[:, 0], k_max=3, moves=jaxpop.BirthDeath(), **short))
     assert {fit.run.log_likelihood.dtype.name for fit in fits} == {"float64"}
     assert {warning.filename for warning in caught} == {__file__}
     assert not jax.config.jax_enable_x64

@@ -97,4 +97,8 @@ def _receive(task: bytes) -> None:
 
 
 def _call(sites: Any) -> Any:
-    return _task[0](sites, *_task[1])
+    try:
+        return _task[0](sites, *_task[1])
+    except Exception as error:
+        # The user's own exception may not survive pickling, and is raised again at home.
+        raise RuntimeError(repr(error)) from None
