@@ -82,6 +82,8 @@ class WholeState:
             )
             if np.isfinite(peak.heights[0]):
                 candidates.append(Normal(peak.places[0], peak.factors[0]))
+                if len(vectors) > 2 * size:
+                    candidates.append(self._over_the_draws(peak.factors[0], vectors))
         if len(candidates) < 2:
             return next(iter(candidates), None)
 
@@ -118,6 +120,12 @@ class WholeState:
             if np.mean(held > value + np.log(count / 10) + 10 * rounding) > _MOST_UNSEEN:
                 return None
         return float(value), float(np.hypot(weights.std() / np.sqrt(count), rounding))
+
+    def _over_the_draws(self, factor: np.ndarray, vectors: np.ndarray) -> Normal:
+        """A peak's shape, moved and scaled to the draws, which in many numbers lie far from it."""
+        mean = moments(vectors, self.coordinates)[0]
+        white = np.linalg.solve(factor, self.coordinates.shortest(vectors - mean).T)
+        return Normal(mean, factor * max(np.sqrt(np.mean(white**2)), 1))
 
     def _log_weights(
         self, normal: Normal, count: int, generator: np.random.Generator, freedom: float
