@@ -62,13 +62,18 @@ def _steadied(axes: np.ndarray, means: np.ndarray, counts: np.ndarray) -> np.nda
 
 def fit_mixture(points: np.ndarray, coordinates: Coordinates, most: int) -> Mixture:
     size = coordinates.size
-    least = max(10, 3 * size, len(points) // (5 * most))
-    root = _grow(points, np.arange(len(points)), coordinates, least)
-    penalty = _PENALTY * (1 + size * (size + 3) / 2)
-    while len(leaves := _prune(root, penalty)[1]) > most:
-        penalty *= 1.3
-    means, factors = zip(*(moments(points[rows], coordinates) for rows in leaves), strict=True)
-    mixture = Mixture(np.array(means), np.array(factors), np.array([len(rows) for rows in leaves]))
+    leaves = _leaves(points, np.arange(len(points)), coordinates, 3 * most)
+    if len(leaves) > most:
+        # Each gap between two peaks is a leaf too. The thinnest leaves are pooled, and cut again.
+        whole = _grow(points, np.arange(len(points)), coordinates, len(points))
+        leaves.sort(key=lambda leaf: leaf.cost - len(leaf.rows) * whole.cost / len(points))
+        kept = most - max(most // 6, 1)
+        rest = np.concatenate([leaf.rows for leaf in leaves[kept:]])
+        leaves[kept:] = _leaves(points, rest, coordinates, most - kept)
+    means, factors = zip(*(moments(points[leaf.rows], coordinates) for leaf in leaves), strict=True)
+    mixture = Mixture(
+        np.array(means), np.array(factors), np.array([len(leaf.rows) for leaf in leaves])
+    )
     for _ in range(_EM_STEPS if len(leaves) > 1 else 0):
         weights = softmax(mixture.scores(points, coordinates), axis=0)
         kept = weights.sum(axis=1) > size + 1
@@ -81,6 +86,17 @@ def fit_mixture(points: np.ndarray, coordinates: Coordinates, most: int) -> Mixt
         means = coordinates.wrapped(means + shifts)
         mixture = Mixture(means, _steadied(axes, means, counts), counts)
     return mixture._replace(shares=mixture.shares / mixture.shares.sum())
+
+
+def _leaves(
+    points: np.ndarray, rows: np.ndarray, coordinates: Coordinates, most: int
+) -> list[_Node]:
+    size = coordinates.size
+    root = _grow(points, rows, coordinates, max(10, 3 * size, len(rows) // (8 * most)))
+    penalty = _PENALTY * (1 + size * (size + 3) / 2)
+    while len(leaves := _prune(root, penalty)[1]) > most:
+        penalty *= 1.3
+    return leaves
 
 
 def _grow(points: np.ndarray, rows: np.ndarray, coordinates: Coordinates, least: int) -> _Node:
@@ -110,8 +126,8 @@ def _grow(points: np.ndarray, rows: np.ndarray, coordinates: Coordinates, least:
     return _Node(rows, cost, tuple(_grow(points, part, coordinates, least) for part in parts))
 
 
-def _prune(node: _Node, penalty: float) -> tuple[float, list[np.ndarray]]:
+def _prune(node: _Node, penalty: float) -> tuple[float, list[_Node]]:
     parts = [_prune(child, penalty) for child in node.children]
     if parts and (cost := parts[0][0] + parts[1][0]) < node.cost + penalty:
         return cost, parts[0][1] + parts[1][1]
-    return node.cost + penalty, [node.rows]
+    return node.cost + penalty, [node]

@@ -151,7 +151,9 @@ def test_the_kind_is_invariant_and_needs_each_term(trial, name):
         model, jax.tree.map(lambda leaf: leaf[:, 0], trial.after.position)
     )
     np.testing.assert_allclose(trial.after.log_likelihood[:, 0], afresh.log_likelihood, atol=1e-4)
+    steps = trial.steps
     for term in TERMS[name]:
+        trial.steps = steps if term == "selection" else min(steps, 2)
         broken, _ = trial.run(without=term, model=WithKind(model, np.int32(index)))
         assert not broken.passed, f"dropping {term!r} went unnoticed: {broken.worst}"
 
