@@ -1,4 +1,4 @@
-"""The least effective size a second on a regression with 100 correlated coefficients, beside NUTS."""
+"""Least effective draws a second, on a regression with 100 correlated coefficients."""
 
 import argparse
 import time
