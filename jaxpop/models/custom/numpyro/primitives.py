@@ -153,7 +153,8 @@ def nesting_message(name: str) -> str:
 def _log_k_prior(k_prior: Any, k_max: int, k_min: int) -> Any:
     """A NumPy table where the prior is a constant, else a traced one."""
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(k_prior)):
-        with jax.ensure_compile_time_eval():
+        # Under JAX 0.7, ensure_compile_time_eval would still trace a distribution's log_prob.
+        with jax.core.eval_context():
             return log_k_prior_table(k_prior, k_max, k_min)
     log_k_prior_table(None, k_max, k_min)  # checks the range
     ks = np.arange(k_min, k_max + 1)
