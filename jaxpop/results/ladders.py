@@ -48,6 +48,11 @@ def ladder_lines(run: Run) -> list[str]:
     if len(values) < 2:
         return []
     rates, summary = swap_rates(run.ladder, run.log_likelihood), ladder_summary(run)
+    if (period := run.findings.get("hot_period", 1)) > 1:
+        return [
+            f"Ladder: {len(values)} rungs to {values[-1]:.3g}. The hot ones had little to add, and "
+            f"moved in one sweep of {period}."
+        ]
     return [
         f"Ladder: {len(values)} rungs to {values[-1]:.3g}, swap rates {rates.min():.0%} to "
         f"{rates.max():.0%}, {summary['round_trips']:,} round trips; barrier "

@@ -114,6 +114,7 @@ def _step(
     point = select(usable, proposed.point, state.point)
 
     totals: Totals = {}
+    subtracted = jnp.bool_(False)
     for block in layout.blocks:
         if block.additive:
             reads_shared = setting.sums.reads_shared(block.name)
@@ -123,6 +124,7 @@ def _step(
             afresh = jnp.asarray((moves_shared & reads_shared) | (own & (counts == 0)))[index]
             afresh |= first | (resums & jnp.asarray(own)[index])
             count = jnp.where(afresh, batch_max(point.ks[block.name]), jnp.asarray(counts)[index])
+            subtracted |= ~afresh & (count > 0)
             totals |= _updated(setting, block.name, state.totals, point, proposed, afresh, count)
     position = layout.position(point)
     log_prior = quickened(model.log_prior)(position)
@@ -133,7 +135,10 @@ def _step(
         setting.rung.inverse_temperature, log_likelihood, state.log_likelihood
     )
     terms["prior"] = log_prior - state.log_prior
-    allowed = proposed.allowed & (log_prior != -jnp.inf)
+    # Only the model's own NaN is reported. A hot chain's can come of subtracting a huge component.
+    excused = subtracted & (setting.rung.inverse_temperature < 1) & jnp.isnan(terms["likelihood"])
+    excused |= jnp.isnan(proposed.terms).any()
+    allowed = proposed.allowed & (log_prior != -jnp.inf) & ~excused
     log_ratio = jnp.where(allowed & proposed.possible, sum(terms.values()), -jnp.inf)
     for name, table in model.log_k_priors.items():
         terms["prior"] += take(table, point.ks[name]) - take(table, state.point.ks[name])
