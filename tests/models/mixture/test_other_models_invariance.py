@@ -53,7 +53,11 @@ def test_gibbs_with_learnt_tails_and_intervals(bench):
 
 @pytest.mark.slow
 def test_the_pruning_split_is_exact_after_warm_up(bench):
-    bench.check(PruningSplit(FittedSplit(3, 2)), SPLIT, steps=10)
+    trial = bench.trial(PruningSplit(FittedSplit(3, 2)), steps=10)
+    assert_invariant(trial)
+    # Intervals this wide hide the choice of pair, which the other tests of the split notice.
+    for term in set(SPLIT) - {"selection"}:
+        assert not trial.run(without=term)[0].passed, term
 
 
 @pytest.mark.slow
