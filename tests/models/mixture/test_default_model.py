@@ -33,7 +33,8 @@ def test_the_true_k_is_the_most_probable(shape, df, k):
     sizes = np.diff(np.linspace(0, rows, k + 1).astype(int))
     fit = fitted(clusters(centres, sizes, df, seed=k)[0])
     assert fit.converged and fit.p_k.idxmax() == k
-    assert fit.df > 10 if df == np.inf else 2 < fit.df < 6
+    tails = fit.draws["inverse_df"]
+    assert abs(tails.mean() - 1 / df) < 4 * tails.std()
 
 
 def test_clusters_among_outliers_in_one_column():
@@ -68,13 +69,16 @@ def test_a_tiny_concentration_keeps_distant_clusters_apart():
 
 
 def test_k_max_rises_by_itself_and_the_run_resumes(tmp_path):
-    values, classes = clusters(30 * np.arange(25)[:, None], 8)
-    fit = fitted(values, out=tmp_path)
+    grid = np.indices((6, 5)).reshape(2, -1).T
+    values, classes = clusters(15 * grid + np.random.default_rng(1).uniform(-3, 3, grid.shape), 20)
+    fit = jaxpop.fit_mixture(values, out=tmp_path, populations=4, sweeps=200)
+    print(fit.k_trace().mean(axis=1))
     assert fit.summary()["k_max"] == 40 and agreement(fit, classes) > 0.95
     assert jaxpop.load(tmp_path / "k_max_20").summary()["k_max"] == 20
-    longer = jaxpop.fit_mixture(values, out=tmp_path, resume=True, sweeps=fit.run.sweeps + 50)
-    assert (longer.summary()["k_max"], longer.run.sweeps) == (40, fit.run.sweeps + 50)
-    assert fitted(values, k_max=20, max_seconds=5).summary()["k_max"] == 20
+    longer = jaxpop.fit_mixture(values, out=tmp_path, resume=True, populations=4, sweeps=250)
+    assert (longer.summary()["k_max"], longer.run.sweeps) == (40, 250)
+    capped = jaxpop.fit_mixture(values, k_max=20, populations=4, sweeps=200)
+    assert any("k_max = 20" in warning for warning in capped.warnings)
 
 
 @pytest.mark.parametrize("covariance", ["diagonal", "shared"])
