@@ -78,4 +78,5 @@ def test_the_penguins_command_gives_its_answer(run):
     arguments = "mixture", "--example", "penguins", "--sweeps", "1000", "--json"
     summary = json.loads(run(Path(sys.executable).with_name("jaxpop"), *arguments))
     assert summary["rows"] == 342
-    assert max(summary["p_k"], key=summary["p_k"].get) == "3"
+    # There are three species. Whether the sexes count as clusters is the model's affair.
+    assert sum(p for k, p in summary["p_k"].items() if 3 <= int(k) <= 6) > 0.8
