@@ -34,14 +34,20 @@ class Block(NamedTuple):
 
     def insert(self, slot: Array, component: Sites) -> "Block":
         """Add a component at `slot`; the later ones keep their order."""
-        slots = jnp.arange(self.k_max)
-        shifted = take(self.components, slots - (slots > slot))
+        shifted = self._shifted(jnp.arange(self.k_max) > slot, 1)
         return Block(self.k + 1, put(shifted, slot, component))
 
     def remove(self, slot: Array) -> "Block":
         """Undo `insert`."""
-        slots = jnp.arange(self.k_max)
-        return Block(self.k - 1, take(self.components, slots + (slots >= slot)))
+        return Block(self.k - 1, self._shifted(jnp.arange(self.k_max) >= slot, -1))
+
+    def _shifted(self, moving: Array, step: int) -> Sites:
+        # Not by a gather, for which JAX 0.10 makes AVX-512 code that crashes when k_max is 2.
+        def shifted(leaf: Array) -> Array:
+            parts = (leaf[:1], leaf[:-1]) if step > 0 else (leaf[1:], leaf[-1:])
+            return jnp.concatenate(parts)
+
+        return select(moving, jax.tree.map(shifted, self.components), self.components)
 
     def sorted_by(self, scores: Array) -> "Block":
         """Order the live components by rising `scores` [k_max]."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.core import noise
+from jaxpop.core.compiling import jit
 from jaxpop.core.metropolis import Tallies, accept, likelihood_term
 from jaxpop.core.model import Model, draw_from_prior, evaluate, k_range, log_joint_prior
 from jaxpop.core.state import Chain, Position, PyTree, Rung, Sites, select
@@ -147,7 +148,7 @@ class Jump(ChainMove):
         raise InputError(f"The jump {self.name!r} {fault}.")
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _round_trips(jump: Jump, model: Model) -> list[tuple[Array, Array]]:
     def attempt(key: Array) -> list[tuple[Array, Array]]:
         position_key, proposal_key = noise.split(key)

@@ -211,7 +211,8 @@ class Driver:
     def _to_keep(self) -> tuple[int, int]:
         """The least traced sweeps and draws of each population."""
         traced = -(-TRACE_POINTS // self.placement.count)
-        return traced, -(-self.settings.draws // self.settings.populations)
+        # The verdict needs a few of each population, however many there are.
+        return traced, max(4, -(-self.settings.draws // self.settings.populations))
 
     def _recorder(self, record: Record | None = None) -> Recorder:
         if self.progress.stage == "sampling":

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpop.core import noise
+from jaxpop.core.compiling import jit
 from jaxpop.core.metropolis import Tallies
 from jaxpop.core.model import Model
 from jaxpop.core.state import Chain, Rung
@@ -127,7 +128,7 @@ def check_move(
     return MoveCheck(verdict, "\n".join(lines), comparison.scores, rates)
 
 
-@jax.jit
+@jit
 def _advance(
     kernel: PopulationKernel, rungs: Rung, chains: Chain, key: Array, steps: Array
 ) -> tuple[Chain, Tallies]:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
+from jaxpop.core.compiling import jit
 from jaxpop.core.model import Model
 from jaxpop.core.state import Chain, Position
 
@@ -51,7 +52,7 @@ def _centred_ranks(values: np.ndarray) -> np.ndarray:
     return ((np.cumsum(counts) - counts / 2) / values.size - 0.5)[inverse].reshape(values.shape)
 
 
-@jax.jit
+@jit
 def _log_priors(model: Model, positions: Position) -> jax.Array:
     return jax.vmap(jax.vmap(model.log_prior))(positions)
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 from scipy.special import logsumexp
 
 from jaxpop.core import noise
+from jaxpop.core.compiling import jit
 from jaxpop.core.model import Model, draw_from_prior, evaluate, leading_k
 from jaxpop.core.state import Chain, Rung
 from jaxpop.errors import InputError
@@ -86,7 +87,7 @@ def coldest_within_reach(model: Model, key: Array) -> float:
     return next((t for t in temperatures if efficiency(batch.log_weights(t)) >= least), 0.0)
 
 
-@jax.jit
+@jit
 def _prior_batch(model: Model, key: Array, number: int) -> _Batch:
     def draw(key: Array) -> _Batch:
         chain = evaluate(model, position := draw_from_prior(model, key))

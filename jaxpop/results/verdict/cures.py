@@ -24,7 +24,12 @@ def advice(run: Run) -> list[str]:
         said.append("Run again with several populations: `populations=8`.")
     if Cause.THINNED in causes:
         said.append(f"Keep more draws of each population: `draws={_DRAWS_EACH * populations}`.")
-    if Cause.UNSETTLED in causes:
+    if Cause.UNSEARCHED in causes:
+        said.append(
+            f"The search grows with warm-up: start again with `warmup={_round_length(4 * run.warmup)}`, "
+            "or narrow the prior, or say where to look with `with_births`."
+        )
+    elif Cause.UNSETTLED in causes:
         warmup = _round_length(2 * (run.warmup + run.sweeps))
         said.append(f"Warm-up ended too soon: start again with `warmup={warmup}`.")
     if Cause.STUCK in causes:
@@ -34,9 +39,9 @@ def advice(run: Run) -> list[str]:
                 f"log-likelihood is {found.peak.height:,.1f} above the others' best."
             )
         said += [*_frozen_ks(run), _ladder(run)]
-    elif causes & {Cause.SHORT, Cause.UNSETTLED} and _blocked(run):
+    elif causes & {Cause.SHORT, Cause.UNSETTLED} and _blocked(run) and not _resting(run):
         said.append(_ladder(run))
-    if causes - {Cause.ALONE, Cause.THINNED}:
+    if causes - {Cause.ALONE, Cause.THINNED, Cause.UNSEARCHED}:
         factor = np.clip(max(doubt.longer for doubt in found.doubts), 4, 100)
         factor = 10 if Cause.STUCK in causes else factor
         sweeps = _round_length(factor * run.sweeps)
@@ -58,6 +63,11 @@ def _frozen_ks(run: Run) -> Iterator[str]:
 def _blocked(run: Run) -> bool:
     """Whether most populations have had nothing from their hot chains."""
     return len(run.ladder.inverse_temperatures) > 1 and not np.median(run.round_trips)
+
+
+def _resting(run: Run) -> bool:
+    """Whether warm-up found that the hot chains were not worth their cost."""
+    return run.findings.get("hot_period", 1) > 1
 
 
 def _ladder(run: Run) -> str:

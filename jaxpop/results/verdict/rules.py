@@ -29,6 +29,7 @@ class Cause(Enum):
     THINNED = auto()  # too few draws were kept
     STUCK = auto()  # populations in different modes
     UNSETTLED = auto()  # the start is not forgotten
+    UNSEARCHED = auto()  # warm-up's search for components was cut short
     SHORT = auto()  # mixing, but not yet enough
 
 
@@ -108,6 +109,12 @@ class _Inquiry:
     def doubts(self) -> Iterator[Doubt]:
         if self.populations < 2:
             yield Doubt(Cause.ALONE, "one population has no other to be checked against")
+        for block, tried in self.run.findings.get("unfinished_searches", {}).items():
+            text = (
+                f"the search for components of {block!r} was still finding new peaks after "
+                f"{tried:,} tries, so it may have missed one"
+            )
+            yield Doubt(Cause.UNSEARCHED, text)
         if self.run.sweeps < LEAST_SWEEPS:
             yield Doubt(Cause.SHORT, f"{self.run.sweeps} sweeps are too few to judge")
             return

@@ -143,7 +143,9 @@ def _described(value: Any) -> str:
     if isinstance(value, np.ndarray | Array):
         return _digest([value])
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        entries = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.compare}
+        # A field may follow the machine or the version of JAX, which a resume is free to change.
+        fields = (f for f in dataclasses.fields(value) if "follows_machine" not in f.metadata)
+        entries = {f.name: getattr(value, f.name) for f in fields if f.compare}
         return type(value).__name__ + _described(entries)
     if isinstance(value, Mapping):
         return _described(set(map(_described, value.items())))

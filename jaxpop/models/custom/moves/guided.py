@@ -1,6 +1,6 @@
 """The sweep of a user's model: each chain that is due takes a turn of learnt proposals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -63,7 +63,7 @@ class GuidedSweep(PopulationMove):
 
     layout: Layout
     flat: bool = False
-    paced: bool = False
+    paced: bool = field(default=False, metadata={"follows_machine": True})
 
     @property
     def labels(self) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from jaxpop.api.preparation import warn
 from jaxpop.api.sample import checked_ladder, subject_of
+from jaxpop.core.compiling import jit
 from jaxpop.core.metropolis import temper
 from jaxpop.core.model import evaluate
 from jaxpop.core.state import Block, Position, select, take
@@ -175,7 +176,7 @@ def _threefry(key: Array) -> Array:
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _start(
     within_gibbs: bool,
     kernel: PopulationKernel,
@@ -207,7 +208,7 @@ def _started_at(values: dict, kernel: PopulationKernel, state: PopulationState) 
     return state._replace(chains=jax.vmap(evaluate, (None, 0))(kernel.model, positions))
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(jit, static_argnums=1)
 def _sweep(kernel: PopulationKernel, tunes: bool, state: PopulationRJState) -> PopulationRJState:
     rng_key, sweep_key = jax.random.split(state.rng_key)
     # A run that carries on from `post_warmup_state` may bring other data.

@@ -22,6 +22,7 @@ from jaxpop.models.custom.structure.graph import arithmetic_in, graph_of
 from jaxpop.models.custom.structure.layout import BlockLayout, Layout, Point
 from jaxpop.models.custom.structure.slots import Coupled
 from jaxpop.models.custom.structure.sums import Sums
+from jaxpop.running.caches.compiled import kept_on_disk
 
 _DRAWS = 16
 _MOST_PROBED = 32
@@ -31,6 +32,7 @@ _SUM_TOLERANCE = 2e-4
 _UNOPTIMISED: Any = {"xla_backend_optimization_level": 0}
 
 
+@kept_on_disk()
 def discover(model: Model) -> Layout:
     positions = jax.device_get(_draw(model, _spread_of_ks(model)))
     first = jax.tree.map(lambda leaf: leaf[0], positions)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpop.core.compiling import jit
 from jaxpop.core.model import Model
 from jaxpop.core.state import PyTree
 from jaxpop.models.custom.structure.layout import BlockLayout, Layout, Point
@@ -70,11 +71,10 @@ def as_stored(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: np.array(leaf, types[np.asarray(leaf).dtype.kind]), tree)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _densities(layout: Layout, model: Model, points: Point) -> tuple[Array, Array]:
     def both(point: Point) -> tuple[Array, Array]:
         position = layout.position(point)
         return model.log_prior(position), model.log_likelihood(position)
 
-    with jax.default_matmul_precision("highest"):
-        return jax.vmap(quickened(both))(points)
+    return jax.vmap(quickened(both))(points)

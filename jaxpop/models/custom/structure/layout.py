@@ -1,6 +1,6 @@
 """What is known of a model's shape, and its positions as plain vectors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -36,7 +36,8 @@ class BlockLayout:
 class Layout:
     blocks: tuple[BlockLayout, ...]
     shared: Coordinates
-    arithmetic: int = 0  # roughly the numbers that one whole likelihood computes
+    # Roughly the numbers that one whole likelihood computes.
+    arithmetic: int = field(default=0, metadata={"follows_machine": True})
     differentiable: bool = False
     costly: bool = False  # the likelihood runs on the host
     cancels: bool = False  # taking a contribution from a sum loses digits that matter

@@ -23,6 +23,7 @@ from jaxpop.models.custom.warmup.components import learn_clusters, learn_gap
 from jaxpop.models.custom.warmup.hints import hinted_rows
 from jaxpop.models.custom.warmup.lesson import Lesson
 from jaxpop.population.state import PopulationState, Revision, Round
+from jaxpop.running.caches.compiled import kept_on_disk
 
 # Earlier rounds show little but the starts.
 _FIRST_LESSON = 8
@@ -34,6 +35,7 @@ _SELDOM_FLAT, _OFTEN_FLAT = 8, 4
 
 @dataclass(frozen=True)
 class LearningSweep(GuidedSweep):
+    @kept_on_disk()
     def prepare(self, model: Model) -> None:
         rows = {b.name: np.zeros((b.k_max, b.coordinates.size)) for b in self.layout.blocks}
         blank: Any = dict.fromkeys(rows, 0), rows, np.zeros(self.layout.shared.size)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxpop.core import noise
+from jaxpop.core.compiling import full_precision
 from jaxpop.core.model import Model
 from jaxpop.core.state import put
 from jaxpop.models.custom.structure.evaluation import (
@@ -175,7 +176,7 @@ def _score(
     """
     name, coordinates, position = block.name, block.coordinates, layout.position(point)
     k, key = point.ks[name], jax.random.wrap_key_data(seed, impl="threefry2x32")
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         sums = Sums(model, position, (name,) * block.additive)
         totals = sums.totals(position)
         terms, log_prior = sums.log_likelihood(totals, position), model.log_prior(position)

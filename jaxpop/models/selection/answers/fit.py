@@ -196,7 +196,7 @@ class SelectionFit(SelectionAnswers, Fit):
             cautions.append(
                 f"Rounding changed log Bayes factors by up to {self.rounding_error:.2g}: the fit "
                 "is nearly perfect, or predictors are nearly collinear. Run with --float64 (in "
-                "Python, inside `with jax.enable_x64(True):`)."
+                'Python, after jax.config.update("jax_enable_x64", True)).'
             )
         return cautions
 
