@@ -26,8 +26,8 @@ def advice(run: Run) -> list[str]:
         said.append(f"Keep more draws of each population: `draws={_DRAWS_EACH * populations}`.")
     if Cause.UNSEARCHED in causes:
         said.append(
-            f"The search grows with warm-up: start again with `warmup={_round_length(4 * run.warmup)}`, "
-            "or narrow the prior, or say where to look with `with_births`."
+            f"The search grows with warm-up: try `warmup={_round_length(4 * run.warmup)}`, or "
+            "narrow the prior, or say where to look with `with_births`."
         )
     elif Cause.UNSETTLED in causes:
         warmup = _round_length(2 * (run.warmup + run.sweeps))

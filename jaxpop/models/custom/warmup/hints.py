@@ -23,10 +23,10 @@ def checked_start(model: Model, values: Mapping[str, Any]) -> Sites:
     """A block's sites list its components, so their length is its k."""
     like, start = _example(model), {}
     for site, value in values.items():
-        block, shape = _find(like, site, "with_start")
+        owner, shape = _find(like, site, "with_start")
         start[site] = given = _numbers(site, value)
-        if given.shape[block is not None :] != shape or (block is not None and not given.ndim):
-            wanted = shape if block is None else f"(k, {', '.join(map(str, shape))})"
+        if given.shape[owner is not None :] != shape or (owner is not None and not given.ndim):
+            wanted = shape if owner is None else f"(k, {', '.join(map(str, shape))})"
             raise InputError(f"The start of {site!r} has shape {given.shape}; give {wanted}.")
     for name, block in like.blocks.items():
         ks = sorted({len(start[site]) for site in block.components if site in start})
@@ -55,15 +55,17 @@ def started(model: Model, key: Array, ks: dict[str, Array], start: Sites) -> Pos
 
 def checked_births(model: Model, proposals: Mapping[str, Any]) -> Sites:
     """Draws [count, ...] of each site, from draws, a distribution, or a grid and its weights."""
-    like, births, generator = _example(model), {}, np.random.default_rng(0)
+    like, generator = _example(model), np.random.default_rng(0)
+    births: Sites = {}
     for site, proposal in proposals.items():
-        block, shape = _find(like, site, "with_births")
-        if block is None:
+        owner, shape = _find(like, site, "with_births")
+        if owner is None:
             raise InputError(f"{site!r} is in no block, so it is never born. Use with_start.")
         if hasattr(proposal, "sample"):
             values = _numbers(site, proposal.sample(jax.random.key(len(births)), (_DRAWS,)))
         elif isinstance(proposal, tuple) and len(proposal) == 2 and np.ndim(proposal[1]) == 1:
-            values = _from_a_grid(site, *(_numbers(site, part) for part in proposal), generator)
+            grid, weights = (_numbers(site, part) for part in proposal)
+            values = _from_a_grid(site, grid, weights, generator)
         else:
             values = _numbers(site, proposal)
         if not values.ndim or values.shape[1:] != shape or not len(values):

@@ -109,7 +109,10 @@ def eliminated(model: Model, layout: Layout, point: Point, least: int) -> tuple[
     Gives the states for k = least..its own, and their log densities.
     """
     name = layout.blocks[0].name
-    ks, rows = np.arange(least, point.ks[name] + 1), most_missed_first(model, layout, point, name)
+    ks, rows = (
+        np.arange(least, int(point.ks[name]) + 1),
+        most_missed_first(model, layout, point, name),
+    )
     states = copies_with(point, name, np.repeat([rows], len(ks), axis=0), ks)
     return states, np.add(*log_densities(model, layout, states))
 
