@@ -100,14 +100,14 @@ class Fit:
         return ladders.ladder_summary(self.run)
 
     def log_evidence(self) -> evidence.Evidence:
-        """The log marginal likelihood by stepping stones: its `value` and its `se`."""
-        estimate, doubts = evidence.log_evidence(self.run)
-        if self.doubts:
-            doubts = [f"the run has not converged ({'; '.join(self.doubts)})", *doubts]
-        if doubts:
-            warning = f"Do not rely on this evidence or its error yet: {'; '.join(doubts)}."
-            warnings.warn(warning, ConvergenceWarning, stacklevel=2)
-        return estimate
+        """The log marginal likelihood: its `value` and its `se`."""
+        return self._evidence_with_warning()
+
+    def evidence_by_k(self, block: str | None = None) -> pd.DataFrame:
+        """The `log_evidence` given each k, and its `se`; NaN where the run cannot tell."""
+        block = self._block(block)
+        self._evidence_with_warning()
+        return evidence.by_k(self.run, block)
 
     def bayes_factors(self, against: int | None = None, block: str | None = None) -> pd.DataFrame:
         """Of each k `against` one (by default the most probable), with the error of the log."""
@@ -220,6 +220,15 @@ class Fit:
         advice = [line for line in self._advice() if any(line in w for w in self.warnings)]
         verdict = self._verdict_line(), self.doubts, advice, self.warnings
         return page.Opening(self._answer(), self._headline(), *verdict)
+
+    def _evidence_with_warning(self) -> evidence.Evidence:
+        estimate, doubts = evidence.log_evidence(self.run)
+        if self.doubts:
+            doubts = [f"the run has not converged ({'; '.join(self.doubts)})", *doubts]
+        if doubts:
+            warning = f"Do not rely on this evidence or its error yet: {'; '.join(doubts)}."
+            warnings.warn(warning, ConvergenceWarning, stacklevel=3)
+        return estimate
 
     def _verdict_line(self) -> str:
         return text.verdict_line(self.converged, self.effective_draws() if self.blocks else np.nan)

@@ -2,6 +2,7 @@ import base64
 import csv
 import errno
 import json
+import math
 import os
 import subprocess
 import sys
@@ -105,9 +106,17 @@ def test_an_unconverged_page_says_what_to_do(tmp_path):
         assert sentence in fit.warnings[1]
 
 
-def test_the_evidence_of_an_unconverged_run_warns():
+@pytest.mark.parametrize("method", [Fit.log_evidence, Fit.evidence_by_k])
+def test_the_evidence_of_an_unconverged_run_warns(method):
     with pytest.warns(ConvergenceWarning, match="the run has not converged"):
-        two_block_fit(Ladder([1, 0.5, 0]), stuck=True).log_evidence()
+        method(two_block_fit(Ladder([1, 0.5, 0]), stuck=True))
+
+
+@pytest.mark.filterwarnings("ignore::jaxpop.errors.ConvergenceWarning")
+def test_the_evidences_by_k_differ_by_the_posterior_odds():
+    fit = two_block_fit(Ladder([1, 0.5, 0]))
+    found, p = fit.evidence_by_k("waves")["log_evidence"], fit.k_table("waves")["p"]
+    assert found[2] - found[1] == pytest.approx(math.log(p[2] / p[1]))
 
 
 def test_a_fixed_dimension_reports_its_parameters(tmp_path):
