@@ -12,6 +12,7 @@ from jaxpop.cli.main import build_parser
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+GALLERY = sorted(ROOT.glob("docs/gallery/*.md"))
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
@@ -41,7 +42,14 @@ def test_the_examples_run(page, run, tmp_path):
     run(sys.executable, script)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.manual
+def test_the_gallery_runs(run):
+    """In one process, with every run cut short."""
+    printed = run(sys.executable, ROOT / "experiments" / "gallery.py", "--check")
+    assert re.findall("Ran (.+)", printed) == [page.name for page in filter(script_of, GALLERY)]
+
+
+@pytest.mark.parametrize("page", PAGES + GALLERY, ids=lambda page: page.name)
 def test_relative_links_resolve(page):
     prose = re.sub(r"`[^`\n]*`", "", prose_of(page))
     for link in re.findall(r"\]\(([^)\s]+)\)", prose):
