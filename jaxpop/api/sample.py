@@ -1,11 +1,13 @@
 """Sampling any model."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
 from jax import Array
 
+from jaxpop.api.precision import float64_on, in_float64
 from jaxpop.api.preparation import prepared, reviewed, save_review, warn, with_review
 from jaxpop.core.model import Model
 from jaxpop.errors import ConvergenceWarning, InputError, StorageError
@@ -97,6 +99,26 @@ def run_kernel(
             message = f"{error} The run is saved: `jaxpop report {settings.out}` tries again."
             warn(message, RuntimeWarning)
     return fit
+
+
+def warmed_up_populations(kernel: PopulationKernel, ladder: Ladder, sweeps: int) -> Any:
+    """Their states [populations, ...] after warm-up alone, for a loop that has no host."""
+    settings = Settings(sweeps=1, warmup=sweeps, populations=_POPULATIONS, draws=1, progress=False)
+    subject, judge = subject_of(kernel.model), judge_of(Fit, settings)
+    precision = float64_on(in_float64())
+
+    def warm_up() -> tuple[Run, Any]:
+        with precision:
+            driver = Driver(kernel, [ladder], as_key(0), subject, settings, judge)
+            return driver.run()[0], driver.populations.snapshot()[1]
+
+    # A new thread is outside any `pmap` that the caller is being traced under.
+    with ThreadPoolExecutor(1) as pool:
+        run, states = pool.submit(warm_up).result()
+    for block in run.findings.get("unfinished_searches", {}):
+        message = f"The search for components of {block!r} may have missed one. Raise num_warmup."
+        warn(message, ConvergenceWarning)
+    return states
 
 
 def judge_of(result: type[Fit], settings: Settings) -> Judge:

@@ -53,7 +53,7 @@ class HamiltonianMove(ChainMove):
 
     def validate(self, model: Model) -> None:
         require_free_coordinates(model, self)
-        if not getattr(model, "differentiable", True):
+        if not getattr(model, "has_gradient", True):
             raise InputError("HamiltonianMove needs a gradient, and this model has none. Use Walk.")
 
     def initial_tuning(self, model: Model, position: Position) -> HamiltonianTuning:

@@ -112,6 +112,11 @@ class CustomModel(Model):
         return not any(_derivative_faults(self))
 
     @property
+    def has_gradient(self) -> bool:
+        """Whether they have one in reverse mode, which is all that `odeint` gives, for one."""
+        return not _derivative_faults(self).reverse
+
+    @property
     def costly(self) -> bool:
         """Whether the likelihood runs on the host, where each call counts."""
         return self.source.calls_host

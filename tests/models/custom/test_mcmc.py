@@ -114,6 +114,22 @@ def test_masses_of_modes_that_trap_nuts():
     np.testing.assert_allclose(found, [0.6, 0.3, 0.1], atol=0.03)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["parallel", "vectorized"])
+def test_the_default_kernel_searches(method):
+    script = f"""
+import jax, numpy as np, jaxpop
+from tests.models.custom.test_mcmc import mcmc_of
+from tests.models.custom.warmup.test_default_sampler import FREQUENCY, TIMES, wave, wave_data
+mcmc = mcmc_of(jaxpop.PopulationRJ(wave), num_chains=2, chain_method={method!r}, num_samples=50)
+mcmc.run(jax.random.key(0), TIMES, wave_data(2.5))
+found = mcmc.get_samples(group_by_chain=True)["f"]
+assert (abs(found - FREQUENCY) < 0.002).any(axis=2).all() and (found[0] != found[1]).any()
+"""
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+
+
 def test_refusals():
     with pytest.raises(jaxpop.InputError, match="model itself"):
         jaxpop.PopulationRJ(None)

@@ -110,7 +110,7 @@ def extras_of(layout: Layout) -> tuple[Extra, ...]:
     ]
     # Sums make single components cheap, and a small vector's own normal does as well as gradients.
     tied = any(not block.additive for block in layout.blocks) and Joint.of(layout).ordered is None
-    if layout.differentiable and not layout.costly and (tied or layout.shared.size > _MANY_SHARED):
+    if layout.has_gradient and not layout.costly and (tied or layout.shared.size > _MANY_SHARED):
         # A gradient through padded arrays costs about three whole likelihoods.
         whole = max((block.k_max / 2 for block in layout.blocks if block.additive), default=1)
         extras.append(Extra(HamiltonianMove(_LEAPFROG_STEPS), "all", 3 * _LEAPFROG_STEPS * whole))

@@ -29,7 +29,7 @@ from jaxpop.population.snooker import Snooker
 def default_sweep(model: Any, tempered: bool) -> list[Schedule]:
     """The proportions are those that measured best for their cost."""
     blocks, shared_size = model.source.blocks, model.source.shared_size
-    gradients = model.differentiable and not model.costly
+    gradients = model.has_gradient and not model.costly
     shared = Repeat(Walk(), min(shared_size + 1, 4)) if shared_size else ()
     if not blocks:
         return [HamiltonianMove(16), shared] if gradients else [Repeat(shared, 4)]

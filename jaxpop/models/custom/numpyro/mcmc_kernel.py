@@ -12,7 +12,7 @@ from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 
 from jaxpop.api.preparation import warn
-from jaxpop.api.sample import checked_ladder, subject_of
+from jaxpop.api.sample import checked_ladder, subject_of, warmed_up_populations
 from jaxpop.core.compiling import jit
 from jaxpop.core.metropolis import temper
 from jaxpop.core.model import evaluate
@@ -25,8 +25,11 @@ from jaxpop.population.kernel import START_ATTEMPTS, PopulationKernel, is_finite
 from jaxpop.population.ladder import Ladder
 from jaxpop.population.schedule import Schedule
 from jaxpop.population.state import PopulationState
+from jaxpop.running.settings import Settings
+from jaxpop.running.storage.identity import identity_of
 
 _RUNGS = 12
+_LEAST_WARMUP, _MOST_WARMUP = 50, 1200  # sweeps in which the guided sweep learns
 _WIDEST_LOG_RATIO = 3.0
 
 
@@ -48,7 +51,8 @@ class PopulationRJ(MCMCKernel):
 
     A block's k is the site of the block's name, and its sites have NaN as padding. A model with
     no block gets parallel tempering. As a block of NumPyro's `Gibbs` it runs one cold chain, and
-    must own every count and every site of a block.
+    must own every count and every site of a block. With no `ladder` and no `moves`, it first
+    searches and learns as `jaxpop.sample` does, for `num_warmup` sweeps.
 
     Args:
         ladder: By default 12 rungs down to the prior, spaced in warm-up to swap equally often.
@@ -78,6 +82,7 @@ class PopulationRJ(MCMCKernel):
             )
         self._moves, self._added_moves, self._warm_start = moves, added_moves, warm_start
         self._within_gibbs = False
+        self._warmed: tuple[Any, PopulationState] | None = None
 
     def wrap_model(self, wrapper: Callable[..., Any]) -> "PopulationRJ":
         if self._ladder is not None and len(self._ladder) > 1:
@@ -116,15 +121,20 @@ class PopulationRJ(MCMCKernel):
                 model = model.with_warm_start(self._warm_start)
             default = Ladder.tuned(_RUNGS, 0.0 if model.has_proper_prior else 0.01)
             ladder = checked_ladder(self._ladder or default, subject_of(model))
-            moves = model.default_moves(len(ladder) > 1) if self._moves is None else self._moves
-            added = model.with_moves(self._added_moves).added_moves
-            self._kernel = population_kernel(model, ladder, [moves, added])
-        self._tunes_ladder = ladder.tune is not None and len(ladder.inverse_temperatures) > 2
+            warmed, automatic = None, self._ladder is None and self._moves is None
+            if automatic and num_warmup >= _LEAST_WARMUP:
+                self._kernel, warmed = self._warmed_up(model, ladder, num_warmup)
+            else:
+                moves = model.default_moves(len(ladder) > 1) if self._moves is None else self._moves
+                added = model.with_moves(self._added_moves).added_moves
+                self._kernel = population_kernel(model, ladder, [moves, added])
+        tunable = ladder.tune is not None and len(ladder.inverse_temperatures) > 2
+        self._tunes_ladder = tunable and warmed is None
         kernel = self._kernel
         if self._within_gibbs:
             traced = model.with_traced_arguments(model_args, model_kwargs or {})
             kernel = replace(kernel, model=traced)
-        start = partial(_start, self._within_gibbs, kernel, ladder.rungs(), num_warmup)
+        start = partial(_start, self._within_gibbs, kernel, ladder.rungs(), warmed, num_warmup)
         state, finite = (jax.vmap(start) if _is_batch(rng_key) else start)(rng_key, init_params)
         if not isinstance(finite, jax.core.Tracer) and not finite.all():
             raise InputError(
@@ -147,6 +157,22 @@ class PopulationRJ(MCMCKernel):
 
     def get_diagnostics_str(self, state: PopulationRJState) -> str:
         return f"{state.round_trips} round trips"
+
+    def _warmed_up(
+        self, model: CustomModel, ladder: Ladder, num_warmup: int
+    ) -> tuple[PopulationKernel, PopulationState]:
+        """The guided sweep learns on the host, so its warm-up runs before NumPyro's loop does."""
+        on_cpu, sweeps = jax.default_backend() == "cpu", min(num_warmup, _MOST_WARMUP)
+        moves = model.with_moves(self._added_moves).guided_moves(True, on_cpu)
+        kernel = population_kernel(model, ladder, moves)
+        # Sequential chains each call `init`, and can share one warm-up.
+        wanted = (
+            identity_of(kernel, ladder, jax.random.key(0), Settings(warmup=sweeps)),
+            model.source,
+        )
+        if self._warmed is None or self._warmed[0] != wanted:
+            self._warmed = wanted, warmed_up_populations(kernel, ladder, sweeps)
+        return kernel, self._warmed[1]
 
     def _model_for(self, args: tuple, kwargs: dict | None) -> CustomModel:
         """`jit_model_args` passes the data as tracers, which must take the place of the first."""
@@ -181,12 +207,17 @@ def _start(
     within_gibbs: bool,
     kernel: PopulationKernel,
     rungs: Any,
+    warmed: PopulationState | None,
     num_warmup: Array,
     rng_key: Array,
     init_params: Any,
 ) -> tuple[PopulationRJState, Array]:
     rng_key, start_key = jax.random.split(rng_key)
-    population = kernel.init(_threefry(start_key), rungs)
+    if warmed is None:
+        population = kernel.init(_threefry(start_key), rungs)
+    else:
+        population = take(warmed, jax.random.randint(start_key, (), 0, len(warmed.sweep)))
+        num_warmup += population.sweep
     if within_gibbs:
         population = gibbs.started_at(init_params or {}, kernel.model, population)
     elif init_params:

@@ -51,6 +51,7 @@ def discover(model: Model) -> Layout:
         Coordinates.unbounded({site: value.shape for site, value in first.shared.items()}),
         arithmetic=arithmetic_in(graph_of(jax.make_jaxpr(model.log_likelihood)(first))),
         differentiable=getattr(model, "differentiable", True),
+        has_gradient=getattr(model, "has_gradient", True),
         costly=getattr(model, "costly", False),
     )
     points = layout.point(positions, (_DRAWS,))

@@ -38,7 +38,8 @@ class Layout:
     shared: Coordinates
     # Roughly the numbers that one whole likelihood computes.
     arithmetic: int = field(default=0, metadata={"follows_machine": True})
-    differentiable: bool = False
+    differentiable: bool = False  # in both modes
+    has_gradient: bool = False
     costly: bool = False  # the likelihood runs on the host
     cancels: bool = False  # taking a contribution from a sum loses digits that matter
 
