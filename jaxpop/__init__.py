@@ -131,10 +131,7 @@ def __getattr__(name: str) -> Any:
     if name in _SUBPACKAGES:
         return import_module(f"jaxpop.{name}")
     if name in _EXPORTS:
-        found = getattr(import_module(f"jaxpop.{_EXPORTS[name]}"), name)
-        if name in ("fit_mixture", "fit_selection"):
-            found = globals()[name] = import_module("jaxpop.api.precision").honouring_float64(found)
-        return found
+        return getattr(import_module(f"jaxpop.{_EXPORTS[name]}"), name)
     raise AttributeError(f"module 'jaxpop' has no attribute {name!r}")
 
 

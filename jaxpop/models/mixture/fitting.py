@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpop.api.precision import honouring_float64
+from jaxpop.api.preparation import warn
 from jaxpop.api.sample import run_model
 from jaxpop.errors import ConvergenceWarning, InputError, StorageError
 from jaxpop.models.mixture.answers.fit import MixtureFit, mixture_context
@@ -32,6 +34,7 @@ _REDUCTION_KEYWORDS = {"log", "reduce_rows", "pca"}
 _LAST_K_MAX = 160
 
 
+@honouring_float64
 def fit_mixture(
     data: Any,
     *,
@@ -109,7 +112,7 @@ def fit_mixture(
             _set_aside(settings["out"], f"k_max_{choices.k_max}")
         choices = replace(choices, k_max=2 * choices.k_max)
     for warning in fit.warnings:
-        warnings.warn(warning, ConvergenceWarning, stacklevel=2)
+        warn(warning, ConvergenceWarning)
     return fit
 
 

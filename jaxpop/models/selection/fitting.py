@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpop.api.precision import honouring_float64
 from jaxpop.api.sample import run_model
 from jaxpop.errors import InputError
 from jaxpop.messages import flag
@@ -40,6 +41,7 @@ class _Prepared(NamedTuple):
     context: dict[str, np.ndarray]
 
 
+@honouring_float64
 def fit_selection(
     data: Any,
     response: Any = None,
