@@ -4,12 +4,14 @@ import math
 import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import jaxpop
 from jaxpop.api.sample import kernel_for, subject_of
 from jaxpop.models.mixture import fitting
+from jaxpop.running.settings import Settings
 from jaxpop.running.storage import identity
 from jaxpop.running.storage.folder import Folder
 
@@ -63,7 +65,9 @@ def test_a_released_run_resumes_under_its_own_model_and_moves(asked, tmp_path):
     assert (model.data.df, model.k_max) == (4, 3)
     assert identity.same_subject(folder.read_subject(manifest["id"]), subject)
     kernel = kernel_for(model, [ladder], moves, subject)
-    assert [type(move).__name__ for move in kernel.moves[0]] == ["Repeat", "FittedSplit"]
+    now = identity.identity_of(kernel, ladder, jax.random.key(0), Settings())
+    # Release 0.1.0's digest for this call. The folder was written by an earlier sampler.
+    assert now["moves"].startswith("521eb35725")
     assert asked(VALUES, out=tmp_path / "new", resume=True)[1].data.df is None
 
 
