@@ -53,7 +53,8 @@ def sample(
         if ladder is None:
             ladder = Ladder.tuned(hottest=0.0 if proper else _HOTTEST_IF_IMPROPER)
             if moves is None and (moves := model.guided_moves(True, on_cpu)) is not None:
-                settings["populations"] = settings.get("populations") or _POPULATIONS
+                fewer = getattr(model, "costly", False) or settings.get("populations") is not None
+                settings = settings if fewer else settings | {"populations": _POPULATIONS}
         result, kind, context = model.result() or (Fit, "model", {})
         return run_model(result, kind, context, model, key, ladder, moves, settings, notes)
 

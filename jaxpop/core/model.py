@@ -86,6 +86,11 @@ class Model(ABC):
         """False if some stored numbers are not free reals, which walks and gradients would move."""
         return True
 
+    @property
+    def free_sites(self) -> tuple[str, ...]:
+        """Where not `has_free_coordinates`, the sites that are free all the same."""
+        return ()
+
     def validate_move(self, move: object) -> None:
         """Raise InputError for a move that would be wrong on this model."""
         return None

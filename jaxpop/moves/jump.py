@@ -76,6 +76,13 @@ class Jump(ChainMove):
     def validate(self, model: Model) -> None:
         if problem := self.round_trip_problem(model):
             raise InputError(problem)
+        if not model.has_free_coordinates:
+            changed = {site for site, moved in _changed_sites(self, model).items() if moved}
+            if tied := sorted(changed - set(model.free_sites)):
+                self._refuse(
+                    f"changes {tied[0]!r}, whose numbers are not all free, so it has no Jacobian. "
+                    f"Keep k, and change only {list(model.free_sites)}"
+                )
 
     def round_trip_problem(self, model: Model) -> str | None:
         """Try the maps on draws from the prior, and say so if they do not undo each other."""
@@ -159,3 +166,18 @@ def _round_trips(jump: Jump, model: Model) -> list[tuple[Array, Array]]:
         return outcomes
 
     return jax.tree.map(jnp.sum, jax.vmap(attempt)(noise.split(jax.random.key(0), _TRIALS)))
+
+
+@partial(jit, static_argnums=0)
+def _changed_sites(jump: Jump, model: Model) -> Sites:
+    def sites(position: Position) -> Sites:
+        found = (block.components for block in position.blocks.values())
+        return {site: value for own in (position.shared, *found) for site, value in own.items()}
+
+    def attempt(key: Array) -> Sites:
+        position = draw_from_prior(model, noise.fold_in(key, 0))
+        proposal = jump._proposals(noise.fold_in(key, 1), position, model)[0]
+        differs = jax.tree.map(jnp.not_equal, sites(position), sites(proposal.position))
+        return {site: proposal.possible & values.any() for site, values in differs.items()}
+
+    return jax.tree.map(jnp.any, jax.vmap(attempt)(noise.split(jax.random.key(0), 32)))

@@ -31,6 +31,8 @@ from jaxpop.models.mixture.numerics import densities, matrices, student_t, wisha
 from jaxpop.models.mixture.numerics.densities import Observations
 from jaxpop.models.mixture.prior import Hyperparameters, Units
 from jaxpop.models.mixture.ties import Intervals
+from jaxpop.moves.coordinates import require_free_coordinates
+from jaxpop.population.snooker import NormalNeighbourhood, Snooker
 
 _HEAVIEST_START = 0.3
 
@@ -61,6 +63,14 @@ class Mixture(Model):
     def has_free_coordinates(self) -> bool:
         # With more columns a whitener has structural zeros; a shared one has copies.
         return self.data.dimension == 1 and not self.shares_covariance
+
+    @property
+    def free_sites(self) -> tuple[str, ...]:
+        return "mean", "log_weight"
+
+    def validate_move(self, move: object) -> None:
+        if isinstance(move, Snooker) and isinstance(move.neighbourhood, NormalNeighbourhood):
+            require_free_coordinates(self, move)
 
     @property
     def diagonal(self) -> bool:

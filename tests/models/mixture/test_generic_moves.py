@@ -3,16 +3,22 @@
 test_invariance.py has births and deaths, and the crossovers that know of the weights.
 """
 
-import jax
+import numpyro.distributions as dist
 import pytest
 
 import jaxpop
+from jaxpop.population.schedule import moves_in
 from tests.models.mixture.small import small_model
 from tests.support.invariance import Bench
 
 LADDER = jaxpop.Ladder([1, 0.4, 0.1], constrained=[(2, 3, 0.7)])
-STAY = jaxpop.Jump("stay", block="k", involution=lambda sites, auxiliary: (sites, auxiliary))
-UNCHECKED = pytest.mark.xfail(reason="Jump and Snooker do not yet ask for free coordinates")
+FLIP, STRETCH = (
+    jaxpop.Jump("own", block="k", involution=involution, auxiliary=dist.LogNormal(0.0, 0.3))
+    for involution in (
+        lambda sites, u: ({"mean": -sites["mean"]}, u),
+        lambda sites, u: ({"whitener": sites["whitener"] * u}, 1 / u),
+    )
+)
 
 
 @pytest.mark.parametrize(
@@ -21,14 +27,17 @@ UNCHECKED = pytest.mark.xfail(reason="Jump and Snooker do not yet ask for free c
         jaxpop.Walk("k"),
         jaxpop.Walk(),
         jaxpop.HamiltonianMove(),
-        *(pytest.param(move, marks=UNCHECKED) for move in (STAY, jaxpop.Snooker())),
+        jaxpop.Snooker(),
+        STRETCH,
     ],
 )
 def test_moves_of_every_stored_number_are_refused(move):
     with pytest.raises(jaxpop.InputError, match="not all free"):
-        kernel = jaxpop.population_kernel(small_model(), LADDER, move)
-        key = jax.random.key(0)
-        jax.eval_shape(lambda: kernel.step(key, kernel.init(key, LADDER)))
+        jaxpop.population_kernel(small_model(), LADDER, move)
+
+
+def test_a_jump_of_free_sites_is_taken():
+    assert FLIP in moves_in(jaxpop.population_kernel(small_model(), LADDER, FLIP).moves)
 
 
 @pytest.mark.slow

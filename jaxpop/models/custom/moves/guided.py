@@ -31,7 +31,8 @@ from jaxpop.population.state import PopulationMove, PopulationState, at_rung
 from jaxpop.running.run import CROSSINGS
 
 _EXCHANGE = "swap with the flat chain"
-_FIRST_HOT_PERIOD = 4  # where there are blocks, and so a search
+# Where there are blocks, and so a search; and where each likelihood is a call to the host.
+_FIRST_HOT_PERIOD, _COSTLY_HOT_PERIOD = 4, 16
 
 
 class Plan(NamedTuple):
@@ -81,16 +82,11 @@ class GuidedSweep(PopulationMove):
         table = jnp.asarray(next(iter(model.log_k_priors.values()), jnp.zeros(1)), float)
         one, tour = jnp.int32(1), Tour(jnp.int32(0), jnp.int32(0))
         own = first_own(model, self.layout, cold.position)
+        period = _COSTLY_HOT_PERIOD if self.layout.costly else _FIRST_HOT_PERIOD
+        period = period if self.layout.blocks else 1
         return Memory(
             guides=first_guides(model, self.layout),
-            plan=Plan(
-                one * (_FIRST_HOT_PERIOD if self.layout.blocks else 1),
-                one,
-                table,
-                tour,
-                0 * one,
-                one,
-            ),
+            plan=Plan(one * period, one, table, tour, 0 * one, one),
             own=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), own),
             flat=cold if self.flat else None,
             experience=no_experience(self.layout, cold),
