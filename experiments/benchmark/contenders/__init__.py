@@ -18,7 +18,7 @@ class Contender:
 # The peers' settings come from a coarse search, in which near neighbours did about as well.
 _ERYN = {"walk": "leaf", "hottest": 1.4, "jumps": 1}
 
-_NUMPYRO = {"numpyro": True, "ladder": [1.0]}
+_NUMPYRO = {"numpyro": True}
 
 CONTENDERS = {
     "jaxpop": Contender(".with_jaxpop", {"galaxy": {}, "plasmodium": {}}, handles_cores=True),
