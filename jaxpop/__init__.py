@@ -22,8 +22,8 @@ _EXPORTS = {
     "FixedCrossover": "population.crossover",
     "InputError": "errors",
     "InclusionCrossover": "models.selection.moves.crossover",
-    "HamiltonianMove": "moves.hamiltonian",
-    "Jump": "moves.jump",
+    "HamiltonianMove": "moves.gradients.hamiltonian",
+    "Jump": "moves.involutive.jump",
     "Ladder": "population.ladder",
     "LadderSweep": "results.ladder_sweep",
     "MixtureFit": "models.mixture.answers.fit",
@@ -107,8 +107,8 @@ if TYPE_CHECKING:
     from jaxpop.models.selection.moves.crossover import InclusionCrossover as InclusionCrossover
     from jaxpop.models.selection.priors import NormalInverseGamma as NormalInverseGamma
     from jaxpop.moves.birth_death import BirthDeath as BirthDeath
-    from jaxpop.moves.hamiltonian import HamiltonianMove as HamiltonianMove
-    from jaxpop.moves.jump import Jump as Jump
+    from jaxpop.moves.gradients.hamiltonian import HamiltonianMove as HamiltonianMove
+    from jaxpop.moves.involutive.jump import Jump as Jump
     from jaxpop.moves.permutation import PermuteLabels as PermuteLabels
     from jaxpop.moves.walk import Walk as Walk
     from jaxpop.population.crossover import FixedCrossover as FixedCrossover

@@ -47,6 +47,17 @@ def with_jaxpop(problem: Problem, seconds: float, seed: int) -> Iterator[str]:
         yield closeness(
             problem, fit.p_k.reindex(range(fit.p_k.index[-1] + 1), fill_value=0).to_numpy()
         )
+    if problem.truth is not None:
+        table = fit.catalogue().query("probability > 0.99")
+        nearest = np.abs(table["centre"].to_numpy() - problem.truth["centre"][:, None]).argmin(1)
+        inside = [
+            (table[f"{site}_lower"].iloc[nearest] < true)
+            & (true < table[f"{site}_upper"].iloc[nearest])
+            for site, true in problem.truth.items()
+        ]
+        yield f"{len(table)} listed above 0.99, {np.mean(inside):.0%} of the truth within 95% intervals"
+    if problem.name.startswith("planets"):
+        yield f"periods {fit.catalogue().query('probability > 0.5')['period'].round(2).tolist()}"
     if problem.name == "faint":
         held = (np.abs(fit.draws["f"] - problems.FAINT_FREQUENCY) < 1e-3).any(axis=2).mean(axis=1)
         yield f"found by {(held > 0.5).sum()} of {len(held)} populations"

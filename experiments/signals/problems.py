@@ -26,6 +26,7 @@ class Problem:
     p_k: np.ndarray | None = None  # at index k
     log10_bayes_factors: np.ndarray | None = None  # of each k + 1 against k
     log_evidence: float | None = None
+    truth: dict[str, np.ndarray] | None = None  # of the components, by site
 
 
 def load(name: str, folder: Path) -> Problem:
@@ -34,7 +35,11 @@ def load(name: str, folder: Path) -> Problem:
         data = np.loadtxt(folder / "signals" / f"{name}.csv", delimiter=",", skiprows=1).T
         p_k = np.zeros(11 if name == "sinusoids" else 61)
         p_k[list(map(int, known[name]["p_k"]))] = list(known[name]["p_k"].values())
-        return Problem(name, getattr(models, name), tuple(data), 60 if len(p_k) == 11 else 120, p_k)
+        if name == "sinusoids":
+            return Problem(name, models.sinusoids, tuple(data), 60, p_k)
+        table = np.genfromtxt(folder / "signals" / "lines_truth.csv", delimiter=",", names=True)
+        truth = {site: table[site] for site in table.dtype.names}
+        return Problem(name, models.lines, tuple(data), 120, p_k, truth=truth)
     if name.startswith("planets"):
         table = np.loadtxt(folder / "planets" / f"rvs_000{name[-1]}.txt")
         factors = known["planets"]["log10_bayes_factors"].get(name[-1])

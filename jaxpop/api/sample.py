@@ -19,10 +19,10 @@ from jaxpop.results.fit import Fit
 from jaxpop.running.chunk import Kernel
 from jaxpop.running.devices import Placement
 from jaxpop.running.driver import Driver, Judge
-from jaxpop.running.pilot import scouting
 from jaxpop.running.populations import as_key
 from jaxpop.running.run import Run, Subject
 from jaxpop.running.settings import Settings
+from jaxpop.running.warmup.pilot import scouting
 
 AnyFit = TypeVar("AnyFit", bound=Fit)
 _HOTTEST_IF_IMPROPER = 0.01
@@ -126,7 +126,13 @@ def judge_of(result: type[Fit], settings: Settings) -> Judge:
     def finished(run: Run) -> bool:
         return result._can_read(run) and result(run)._precise_to(settings.tolerance)
 
-    return Judge(verdict.warmed_up, finished)
+    def standing(run: Run) -> str:
+        if not result._can_read(run):
+            return ""
+        error = f"errors up to {verdict.largest_error(run):.3f}, wanted {settings.tolerance:g}"
+        return next(iter(result(run).doubts), error)
+
+    return Judge(verdict.warmed_up, finished, standing)
 
 
 def subject_of(

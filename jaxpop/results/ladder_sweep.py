@@ -13,7 +13,7 @@ from jaxpop.population.ladder import Ladder
 from jaxpop.results import verdict
 from jaxpop.results.agreement import effective_draws
 from jaxpop.results.fit import Fit, plain
-from jaxpop.running.ladder_tuning import swap_rates
+from jaxpop.running.warmup.ladder_tuning import swap_rates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

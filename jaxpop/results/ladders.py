@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.population.exchange import ConstrainedExchange
-from jaxpop.running.ladder_tuning import communication_barrier, swap_rates
 from jaxpop.running.run import Run
+from jaxpop.running.warmup.ladder_tuning import communication_barrier, swap_rates
 
 
 def ladder_table(run: Run) -> pd.DataFrame:

@@ -14,18 +14,18 @@ from jax import Array
 from tqdm import TqdmWarning
 
 from jaxpop.population.ladder import Ladder
-from jaxpop.running import pilot, tuning
 from jaxpop.running.chunk import Kernel
 from jaxpop.running.devices import Placement
 from jaxpop.running.pacing import Pace
 from jaxpop.running.populations import Populations
-from jaxpop.running.progress import Progress
 from jaxpop.running.record import Record
 from jaxpop.running.recorder import TRACE_POINTS, Recorder
 from jaxpop.running.run import Run, Subject
 from jaxpop.running.settings import LEAST_WARMUP, Settings
 from jaxpop.running.storage.checkpoints import Checkpoints
 from jaxpop.running.storage.identity import identity_of
+from jaxpop.running.warmup import pilot, tuning
+from jaxpop.running.warmup.progress import Progress
 
 # In a notebook without ipywidgets, tqdm warns and then draws a text bar, which serves as well.
 with warnings.catch_warnings(action="ignore", category=TqdmWarning):
@@ -42,6 +42,7 @@ class Judge(NamedTuple):
 
     warmed_up: Callable[[Run], bool]
     finished: Callable[[Run], bool]
+    standing: Callable[[Run], str] = lambda run: ""  # how far it is from finished
 
 
 class _Stop(Exception):
@@ -75,7 +76,8 @@ class Driver:
                 self.checkpoints = stack.enter_context(
                     Checkpoints(settings.out, self.placement, self.subject, self.kernel, identity)
                 )
-            self._begin()
+            with self._notice("compiling, which may take a minute the first time"):
+                self._begin()
             try:
                 with self.pace.catching_ctrl_c():
                     self._warm_up()
@@ -169,6 +171,8 @@ class Driver:
                     self._advance(bar, check, seconds)
                     if record.sweeps < check or (record.sweeps == check and self._finished()):
                         break
+                    if self._shown:
+                        bar.set_postfix_str(self.judge.standing(self._runs()[0]))
                     check = int(check * _CHECK_GROWTH)
         self._save()
 
@@ -232,15 +236,21 @@ class Driver:
             for index in range(len(self.ladders))
         ]
 
+    @property
+    def _shown(self) -> bool:
+        if self.settings.progress is not None:
+            return self.settings.progress
+        return self.placement.leads and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+
+    def _notice(self, text: str) -> tqdm:
+        return tqdm(desc=text, bar_format="{desc}", disable=not self._shown, leave=False)
+
     def _bar(self, done: int, total: int | None) -> tqdm:
-        shown = self.settings.progress
-        if shown is None:
-            shown = self.placement.leads and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         return tqdm(
             desc=self.progress.phase,
             initial=done,
             total=total,
             unit=" sweeps",
-            disable=not shown,
+            disable=not self._shown,
             leave=False,
         )

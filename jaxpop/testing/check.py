@@ -15,7 +15,7 @@ from jaxpop.core.metropolis import Tallies
 from jaxpop.core.model import Model
 from jaxpop.core.state import Chain, Rung
 from jaxpop.errors import InputError
-from jaxpop.moves.jump import Jump
+from jaxpop.moves.involutive.jump import Jump
 from jaxpop.moves.move import ChainMove
 from jaxpop.population.kernel import PopulationKernel
 from jaxpop.population.ladder import Ladder

@@ -13,7 +13,7 @@ import jaxpop
 from jaxpop.core import metropolis
 from jaxpop.population.schedule import moves_in
 from jaxpop.population.tempering import change_level, tempering_kernel
-from jaxpop.running.pseudo_prior import flattened
+from jaxpop.running.warmup.pseudo_prior import flattened
 from tests.support.runs import assert_same
 from tests.support.toy import ToyWalk, toy
 

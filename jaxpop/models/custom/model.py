@@ -30,7 +30,7 @@ from jaxpop.models.custom.structure.discovery import discover
 from jaxpop.models.custom.warmup import hints
 from jaxpop.models.custom.warmup.learning import LearningSweep
 from jaxpop.moves.coordinates import numbers_of, with_numbers
-from jaxpop.moves.warm_start import WarmStart
+from jaxpop.moves.gradients.warm_start import WarmStart
 from jaxpop.population.schedule import Schedule
 
 Result = TypeVar("Result")

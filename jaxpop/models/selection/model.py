@@ -10,7 +10,7 @@ from jaxpop.errors import InputError
 from jaxpop.models.selection.moves.add_delete_swap import AddDelete, SwapPredictors
 from jaxpop.models.selection.moves.crossover import InclusionCrossover
 from jaxpop.models.selection.posterior import SubsetPosterior
-from jaxpop.moves.jump import Jump
+from jaxpop.moves.involutive.jump import Jump
 from jaxpop.moves.permutation import PermuteLabels
 from jaxpop.population.snooker import NormalNeighbourhood, Snooker
 

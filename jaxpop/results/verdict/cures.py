@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxpop.results.verdict.quantities import k_name
 from jaxpop.results.verdict.rules import Cause, findings, listed
-from jaxpop.running.ladder_tuning import swap_rates
 from jaxpop.running.run import Run
+from jaxpop.running.warmup.ladder_tuning import swap_rates
 
 _NARROW_GAP = 0.1
 _FIRST_RUNGS = 8

@@ -15,12 +15,12 @@ from jaxpop.errors import StorageError
 from jaxpop.running.chunk import Kernel, State
 from jaxpop.running.devices import Placement
 from jaxpop.running.paths import Arrays, under, within
-from jaxpop.running.progress import Progress
 from jaxpop.running.record import Record
 from jaxpop.running.run import Subject
 from jaxpop.running.storage import files, identity, saves
 from jaxpop.running.storage.files import DamagedFile
 from jaxpop.running.storage.folder import Folder
+from jaxpop.running.warmup.progress import Progress
 
 # Raise this with any change to `Progress`, or to the meaning of a state that keeps its shapes.
 STATE_REVISION = 1

@@ -9,7 +9,7 @@ import pytest
 
 import jaxpop
 from tests.models.custom.exact import WALKS, assert_mean
-from tests.models.custom.test_discrete import COUNTS, p_poisson
+from tests.models.custom.numpyro.test_discrete import COUNTS, p_poisson
 
 
 def poisson(counts):

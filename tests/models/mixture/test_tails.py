@@ -13,7 +13,7 @@ from experiments.clustering.tables import clusters
 from jaxpop.models.mixture.answers.fit import MixtureFit
 from jaxpop.models.mixture.model import with_shared
 from jaxpop.models.mixture.numerics import student_t
-from tests.models.mixture.test_densities import position_of, scipy_terms, table
+from tests.models.mixture.numerics.test_densities import position_of, scipy_terms, table
 from tests.results.made import mixture_fit
 
 DFS = np.array([1, 2.7, 30, 900, 1e4])

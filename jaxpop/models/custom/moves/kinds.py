@@ -11,7 +11,7 @@ from jaxpop.models.custom.moves.proposals import births, refit, walks
 from jaxpop.models.custom.moves.proposals.protocol import Proposal
 from jaxpop.models.custom.structure.layout import BlockLayout, Layout
 from jaxpop.moves.birth_death import move_label
-from jaxpop.moves.hamiltonian import HamiltonianMove
+from jaxpop.moves.gradients.hamiltonian import HamiltonianMove
 from jaxpop.moves.move import ChainMove
 from jaxpop.moves.split_merge import SplitMerge
 

@@ -17,7 +17,7 @@ from jaxpop.core.model import Model
 from jaxpop.core.state import Sites
 from jaxpop.errors import InputError
 from jaxpop.moves.coordinates import spreads_like
-from jaxpop.moves.hamiltonian import HamiltonianMove
+from jaxpop.moves.gradients.hamiltonian import HamiltonianMove
 from jaxpop.moves.learnt_birth import LearntBirthDeath
 from jaxpop.moves.split_merge import SplitMerge
 from jaxpop.moves.walk import Walk

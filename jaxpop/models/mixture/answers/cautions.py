@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxpop.messages import flag, listed
-from jaxpop.models.mixture.answers.draws import MixtureDraws
+from jaxpop.models.mixture.answers.clustering.draws import MixtureDraws
 from jaxpop.models.mixture.answers.tails import better_df
 from jaxpop.running.run import Run
 

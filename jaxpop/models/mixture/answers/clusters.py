@@ -10,11 +10,15 @@ import pandas as pd
 
 from jaxpop.errors import ConvergenceWarning, InputError
 from jaxpop.models.mixture.answers import prediction
-from jaxpop.models.mixture.answers.co_clustering import co_clustering, row_positions
-from jaxpop.models.mixture.answers.coreset import Coreset, coreset_of
-from jaxpop.models.mixture.answers.draws import MixtureDraws
-from jaxpop.models.mixture.answers.occupancy import occupied_probabilities
-from jaxpop.models.mixture.answers.relabelling import Labelling, relabel_at_k, relabel_over_k
+from jaxpop.models.mixture.answers.clustering.co_clustering import co_clustering, row_positions
+from jaxpop.models.mixture.answers.clustering.coreset import Coreset, coreset_of
+from jaxpop.models.mixture.answers.clustering.draws import MixtureDraws
+from jaxpop.models.mixture.answers.clustering.occupancy import occupied_probabilities
+from jaxpop.models.mixture.answers.clustering.relabelling import (
+    Labelling,
+    relabel_at_k,
+    relabel_over_k,
+)
 from jaxpop.running.run import Run
 from jaxpop.tables import Reduction
 

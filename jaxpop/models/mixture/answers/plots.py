@@ -11,9 +11,9 @@ from matplotlib.lines import Line2D
 
 from jaxpop.errors import InputError
 from jaxpop.messages import listed, quoted
-from jaxpop.models.mixture.answers.draws import MixtureDraws, decomposed
+from jaxpop.models.mixture.answers.clustering.draws import MixtureDraws, decomposed
+from jaxpop.models.mixture.answers.clustering.relabelling import Labelling
 from jaxpop.models.mixture.answers.prediction import density_curves
-from jaxpop.models.mixture.answers.relabelling import Labelling
 from jaxpop.results.plots import canvas
 
 ELLIPSE_MASS = 0.8

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxpop.models.mixture.answers.draws import MixtureDraws, decomposed
+from jaxpop.models.mixture.answers.clustering.draws import MixtureDraws, decomposed
 
 _DENSITIES = 5e7
 _LEAST_DRAWS, _MOST_DRAWS = 50, 4000

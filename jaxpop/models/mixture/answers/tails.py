@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxpop.models.mixture.answers.draws import MixtureDraws, log_constant
+from jaxpop.models.mixture.answers.clustering.draws import MixtureDraws, log_constant
 
 _MOST_ROWS, _MOST_NUMBERS = 4000, 20_000
 _DFS = (1, 1.5, 2, 2.5, 3, 4, 5, 7, 10, 15, 25, 50, math.inf)

@@ -9,8 +9,8 @@ import pytest
 
 import jaxpop
 from jaxpop.models.custom.moves.schedule import ScaledNeighbourhood
+from jaxpop.moves.gradients.metric import initial_metric
 from jaxpop.moves.learnt_birth import LearntBirthDeath
-from jaxpop.moves.metric import initial_metric
 from jaxpop.moves.split_merge import SplitMerge
 from tests.support.invariance import Bench
 from tests.support.toy import toy

@@ -6,7 +6,7 @@ from scipy.special import beta
 
 import jaxpop
 from jaxpop import Ladder
-from jaxpop.running import ladder_tuning
+from jaxpop.running.warmup import ladder_tuning
 from tests.support.runs import run_toy
 from tests.support.toy import toy
 
@@ -113,7 +113,7 @@ def test_a_run_keeps_ibas_hot_end_through_rounds_that_fall_short(monkeypatch):
         ends.append(hottest)
         return Ladder([1, 0.9, 0.8, 0.7], tune="iba")
 
-    monkeypatch.setattr("jaxpop.running.tuning.respaced", shrink)
+    monkeypatch.setattr("jaxpop.running.warmup.tuning.respaced", shrink)
     run_toy(ladder=Ladder.tuned(4, 0.1, by="iba"), sweeps=1, warmup=100)
     assert ends == pytest.approx([0.1] * 5)
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxpop.models.mixture.answers.coreset import Coreset
-from jaxpop.models.mixture.answers.draws import MixtureDraws, evenly_spaced
+from jaxpop.models.mixture.answers.clustering.coreset import Coreset
+from jaxpop.models.mixture.answers.clustering.draws import MixtureDraws, evenly_spaced
 from jaxpop.results.agreement import standard_error
 
 _DENSITIES = 2e7

@@ -21,7 +21,7 @@ from jaxpop.moves.coordinates import (
     tempered_gradient,
     with_numbers,
 )
-from jaxpop.moves.metric import Metric, initial_metric
+from jaxpop.moves.gradients.metric import Metric, initial_metric
 from jaxpop.moves.move import ChainMove
 
 _TARGET = 0.7

@@ -16,7 +16,7 @@ from jaxpop.core.model import Model, draw_from_prior, evaluate, k_range, log_joi
 from jaxpop.core.state import Chain, Position, PyTree, Rung, Sites, select
 from jaxpop.errors import InputError
 from jaxpop.moves.direction import Direction
-from jaxpop.moves.involution import Proposal, Way, propose
+from jaxpop.moves.involutive.involution import Proposal, Way, propose
 from jaxpop.moves.move import ChainMove
 
 Map = Callable[[Sites, Any], tuple[Sites, Any]]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.models.mixture.answers.draws import MixtureDraws
+from jaxpop.models.mixture.answers.clustering.draws import MixtureDraws
 
 CORESET_ROWS = 2000
 _PILOT_DRAWS = 6

@@ -12,8 +12,8 @@ from jaxpop.models.mixture.moves.outlier_birth import OutlierBirthDeath
 from jaxpop.models.mixture.moves.split.fitted import FittedSplit, PruningSplit
 from jaxpop.models.mixture.moves.tails import TailsWalk
 from jaxpop.models.mixture.moves.unrounding import UnroundingWalk
+from tests.models.mixture.moves.test_annealed_birth import WithTwoTemplates
 from tests.models.mixture.small import WIDE_INTERVALS, small_model
-from tests.models.mixture.test_annealed_birth import WithTwoTemplates
 from tests.support.invariance import Bench
 
 LADDER = jaxpop.Ladder([1, 0.4])

@@ -7,7 +7,7 @@ import pytest
 
 import jaxpop
 from jaxpop import Ladder
-from jaxpop.running import pilot
+from jaxpop.running.warmup import pilot
 from tests.support.runs import assert_same, run_toy
 from tests.support.toy import toy
 

@@ -11,7 +11,7 @@ from jaxpop.core.model import evaluate
 from jaxpop.core.state import Block, Position
 from jaxpop.models.mixture.answers import cautions
 from jaxpop.models.mixture.moves.gibbs.allocation import draw_statistics
-from tests.models.mixture.test_densities import scipy_terms
+from tests.models.mixture.numerics.test_densities import scipy_terms
 from tests.results.made import THREE, mixture_fit, rows_from
 
 CENTRES = np.array([[0.0], [150.0], [300.0]])

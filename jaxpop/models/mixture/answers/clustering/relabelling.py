@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from jaxpop.models.mixture.answers.coreset import Coreset
-from jaxpop.models.mixture.answers.draws import MixtureDraws, evenly_spaced
-from jaxpop.models.mixture.answers.partition import central_draw, central_partition
+from jaxpop.models.mixture.answers.clustering.coreset import Coreset
+from jaxpop.models.mixture.answers.clustering.draws import MixtureDraws, evenly_spaced
+from jaxpop.models.mixture.answers.clustering.partition import central_draw, central_partition
 
 _MATCHING_DENSITIES, _MEMBERSHIP_DENSITIES = 1e7, 5e7
 _LEAST_DRAWS, _MOST_DRAWS, _LEAST_MEMBERSHIP_DRAWS = 200, 2000, 50

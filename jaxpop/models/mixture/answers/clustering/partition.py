@@ -8,8 +8,8 @@ merge components that overlap, however sure the posterior is of both.
 import numpy as np
 from scipy.special import xlogy
 
-from jaxpop.models.mixture.answers.coreset import Coreset
-from jaxpop.models.mixture.answers.draws import MixtureDraws, evenly_spaced
+from jaxpop.models.mixture.answers.clustering.coreset import Coreset
+from jaxpop.models.mixture.answers.clustering.draws import MixtureDraws, evenly_spaced
 
 _JUDGES, _CANDIDATES, _FINALISTS = 200, 40, 5
 

@@ -10,12 +10,12 @@ from jaxpop.population.ladder import Ladder
 from jaxpop.population.state import Round
 from jaxpop.population.tempering import TemperingKernel
 from jaxpop.running.chunk import Kernel
-from jaxpop.running.ladder_tuning import gap_lengths, respaced, swap_rates
 from jaxpop.running.populations import Populations
-from jaxpop.running.progress import Progress
-from jaxpop.running.pseudo_prior import flattened
 from jaxpop.running.run import Run
 from jaxpop.running.settings import Settings
+from jaxpop.running.warmup.ladder_tuning import gap_lengths, respaced, swap_rates
+from jaxpop.running.warmup.progress import Progress
+from jaxpop.running.warmup.pseudo_prior import flattened
 
 # Gaps whose lengths differ by this much differ by at most 0.1 in their swap rates.
 _EVEN_LENGTHS = 0.18

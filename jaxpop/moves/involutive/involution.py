@@ -11,7 +11,7 @@ from jaxpop.core import noise
 from jaxpop.core.model import Model
 from jaxpop.core.state import Block, Position, Sites, put, select, take
 from jaxpop.errors import InputError
-from jaxpop.moves import auxiliary
+from jaxpop.moves.involutive import auxiliary
 
 
 class Way(NamedTuple):

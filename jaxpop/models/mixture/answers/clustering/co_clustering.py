@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpop.errors import InputError
 from jaxpop.messages import quoted
-from jaxpop.models.mixture.answers.draws import MixtureDraws, evenly_spaced
+from jaxpop.models.mixture.answers.clustering.draws import MixtureDraws, evenly_spaced
 
 MOST_PAIRS = 10**8
 _DENSITIES, _PRODUCTS = 5e7, 5e10

@@ -1,0 +1,1 @@
+"""From draws of components to clusters of rows, in NumPy."""

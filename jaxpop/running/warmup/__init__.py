@@ -1,0 +1,1 @@
+"""The rounds of warm-up, and what is tuned between them."""
