@@ -1,4 +1,4 @@
-"""Calls of a NumPy likelihood for each effective draw of k, on Eryn's tutorial problem of pulses."""
+"""Calls of a NumPy likelihood for each effective draw of k, on the pulses of Eryn's tutorial."""
 
 import argparse
 import warnings

@@ -55,7 +55,7 @@ def with_jaxpop(problem: Problem, seconds: float, seed: int) -> Iterator[str]:
             & (true < table[f"{site}_upper"].iloc[nearest])
             for site, true in problem.truth.items()
         ]
-        yield f"{len(table)} listed above 0.99, {np.mean(inside):.0%} of the truth within 95% intervals"
+        yield f"{len(table)} listed above 0.99; intervals cover {np.mean(inside):.0%}"
     if problem.name.startswith("planets"):
         yield f"periods {fit.catalogue().query('probability > 0.5')['period'].round(2).tolist()}"
     if problem.name == "faint":
