@@ -72,7 +72,8 @@ def _from_jumps(run: Run, block: str, against: int) -> Estimates:
     if CROSSINGS not in run.counts or block != next(iter(run.ks)):
         return Estimates.unknown(len(log_prior))
     each = run.counts[CROSSINGS].astype(float)
-    log_weights = np.stack([log_prior, np.array(run.findings["log_k_weights"], float)])
+    flat = np.array(run.findings.get("log_k_weights", log_prior), float)  # with no warm-up
+    log_weights = np.stack([log_prior, flat])
     # The whole run, then the run less each population: [replicates, chains, k].
     steps, rises, falls = np.moveaxis(each.sum(axis=0) - np.insert(each, 0, 0, axis=0), 2, 0)
     jumps = np.minimum(rises[0, :, :-1], falls[0, :, 1:])

@@ -70,7 +70,9 @@ def precise_to(run: Run, tolerance: float) -> bool:
     found = findings(run)
     # As many draws as would give any probability to within the tolerance, up to a point.
     needed = min(0.25 / tolerance**2, _EFFECTIVE_TO_STOP)
-    return not found.doubts and found.effective_draws >= needed
+    # No amount of sampling would finish a search.
+    curable = [doubt for doubt in found.doubts if doubt.cause is not Cause.UNSEARCHED]
+    return not curable and found.effective_draws >= needed
 
 
 _findings: dict[int, Findings] = {}

@@ -55,6 +55,9 @@ class LearningSweep(GuidedSweep):
             (learner.guides, learner.plan._replace(round_start=finished.done, stride=stride)),
             (memory.guides, memory.plan),
         )
+        if self.flat:
+            weights = as_stored(plan.log_k_weights[0]).tolist()
+            learner.findings["log_k_weights"] = [w if w > -np.inf else None for w in weights]
         blank = jax.tree.map(np.zeros_like, memory.experience)
         blank = blank._replace(log_likelihoods=blank.log_likelihoods + np.nan)
         tuning = {self.memory_name: Memory(guides, plan, memory.own, learner.flat, blank)}
@@ -97,7 +100,7 @@ class _Learner:
         lesson, layout = self.lesson, self.layout
         searches = self.findings.get("_searches", {})
         self.findings = {name: value for name, value in self.findings.items() if name[0] != "_"}
-        if self.findings and len(lesson.kept):
+        if "additive" in self.findings and len(lesson.kept):
             found = joint.evidence_by_k(lesson, self.guides.joint)
             self.findings["log_evidence_at"] = {str(k): list(pair) for k, pair in found.items()}
         self.findings["unfinished_searches"] = {
@@ -108,11 +111,9 @@ class _Learner:
                 freed = k_weights.without_traps(
                     self.plan.log_k_weights, self._jumps(), self._commonest()
                 )
-                self.plan = self.plan._replace(log_k_weights=as_stored(freed))
-            weights = np.asarray(self.plan.log_k_weights, float).tolist()
-            self.findings["log_k_weights"] = [w if w > -np.inf else None for w in weights]
+                self.plan = self.plan._replace(log_k_weights=freed)
             visited = np.unique(lesson.cold.ks[layout.blocks[0].name])
-            everywhere = len(visited) == np.isfinite(weights).sum()
+            everywhere = len(visited) == np.isfinite(self.plan.log_k_weights).sum()
             self.plan = self.plan._replace(flat_period=_SELDOM_FLAT if everywhere else _OFTEN_FLAT)
         if self.sweep.paced:
             self.findings["hot_period"] = int(self.plan.hot_period)

@@ -95,6 +95,12 @@ def test_a_search_that_was_cut_short_is_a_doubt(wave_fit):
     assert any("search" in doubt for doubt in fit.doubts)
 
 
+@pytest.mark.parametrize("warmup", [0, 3, 12])
+def test_hardly_any_warm_up_still_gives_a_whole_result(wave_fit, warmup):
+    fit = sample(jaxpop.from_numpyro(wave, TIMES, wave_data(0.0)), sweeps=5, warmup=warmup)
+    assert not fit.converged and fit.bayes_factors()["log_bayes_factor"].notna().any()
+
+
 @pytest.mark.parametrize(
     ("method", "values", "message"),
     [

@@ -74,7 +74,7 @@ def test_gibbs_leaves_tempered_chains_alone(bench):
 
 
 def test_variable_crossover(bench):
-    bench.check(jaxpop.VariableCrossover(weight="log_weight"), ["likelihood", "prior"])
+    bench.check(jaxpop.VariableCrossover(weight="log_weight"), ["likelihood", "prior"], 12)
 
 
 def test_fixed_crossover():
