@@ -15,12 +15,10 @@ _PORTABLE = "bridge", "choice", "functions", "host", "mcmc", "precision", "refus
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.get_closest_marker("slow"):
-            if "references" in item.fixturenames:
-                item.add_marker("reference")
-        elif (
+        portable = (
             item.path.parent.name == "custom" and item.path.stem.removeprefix("test_") in _PORTABLE
-        ):
+        )
+        if portable and not item.get_closest_marker("slow"):
             item.add_marker("portable")
 
 

@@ -30,6 +30,7 @@ def changed(fit, **fields):
 
 
 @pytest.mark.slow
+@pytest.mark.reference
 def test_the_reported_error_matches_the_spread_about_the_exact_value():
     exact = logsumexp(toy(4.0).log_joint_by_k())
     values, errors = np.transpose([run_toy(seed, sweeps=700).log_evidence() for seed in range(30)])

@@ -25,6 +25,7 @@ def test_the_coal_model_is_short():
 
 
 @pytest.mark.slow
+@pytest.mark.reference
 def test_coal_with_default_settings(shared_data, references):
     days = np.loadtxt(shared_data / "coal_days.csv", skiprows=1)
     assert_matches(jaxpop.sample(jaxpop.from_numpyro(coal, days)), references["coal"])

@@ -9,7 +9,7 @@ from scipy import special, stats
 import jaxpop
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpop.ConvergenceWarning")
-slow = pytest.mark.slow
+slow, reference = pytest.mark.slow, pytest.mark.reference
 REFERENCE_MODEL = {"family": "normal", "prior": "richardson-green", "k_max": 30}
 FEW_POINTS = np.array([[0.0, 0.1], [0.15, 0.0], [0.1, 0.3], [1.0, 0.7], [0.8, 1.0]])
 
@@ -22,7 +22,7 @@ def largest_difference(fit, reference):
     ("name", "preset"),
     [
         ("galaxy", "default"),
-        pytest.param("enzyme", "default", marks=slow),
+        pytest.param("enzyme", "default", marks=[slow, reference]),
         pytest.param("galaxy", "paper", marks=slow),
         pytest.param("enzyme", "paper", marks=slow),
     ],
@@ -36,6 +36,7 @@ def test_the_references(shared_data, references, name, preset):
 
 
 @slow
+@reference
 def test_units_and_offsets_change_nothing(shared_data):
     values = pd.read_csv(shared_data / "galaxy.csv")
     first, second = (
@@ -56,6 +57,7 @@ def test_a_short_run_says_that_it_has_not_converged(shared_data):
 
 
 @slow
+@reference
 def test_a_prior_on_k_reweights_the_posterior_and_mass_at_k_max_warns(shared_data, references):
     weights = np.r_[np.ones(2), 3, np.ones(2), np.zeros(25)]
     path = shared_data / "galaxy.csv"
@@ -106,7 +108,11 @@ def monte_carlo_p_k(points, prior, k_max, draws, generator):
 @slow
 @pytest.mark.parametrize(
     ("options", "batches"),
-    [({}, 3), ({}, 20), ({"ladder": jaxpop.Ladder([1, 0.5, 0], [(2, 3)])}, 20)],
+    [
+        pytest.param({}, 3, marks=reference),
+        ({}, 20),
+        ({"ladder": jaxpop.Ladder([1, 0.5, 0], [(2, 3)])}, 20),
+    ],
 )
 def test_a_few_points_in_two_dimensions_against_monte_carlo_over_the_prior(options, batches):
     # Under the named priors almost no draw comes near the points, and the average has no

@@ -159,6 +159,7 @@ def test_more_predictors_than_rows(prior):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model_prior", ["uniform", "beta-binomial"])
+@pytest.mark.reference
 def test_uscrime(uscrime, references, model_prior):
     found = jaxpop.fit_selection(uscrime, "y", model_prior=model_prior, tolerance=0.003)
     expected = references["uscrime"][f"inclusion_{model_prior.replace('-', '_')}_model_prior"]

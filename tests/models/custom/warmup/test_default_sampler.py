@@ -156,6 +156,7 @@ def test_polynomial_order_with_tied_coefficients(together):
 
 
 @pytest.mark.slow
+@pytest.mark.reference
 def test_tempering_still_keeps_the_masses_of_unequal_modes():
     def three_modes():
         point = numpyro.sample("point", dist.Normal(0.0, 10.0).expand([2]).to_event(1))
@@ -173,7 +174,7 @@ def test_tempering_still_keeps_the_masses_of_unequal_modes():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["sinusoids", "lines"])
+@pytest.mark.parametrize("name", ["sinusoids", pytest.param("lines", marks=pytest.mark.reference)])
 def test_references_for_signals(name, shared_data):
     problem = problems.load(name, shared_data)
     fit = sample(jaxpop.from_numpyro(getattr(models, name), *problem.arguments), sweeps=600)
