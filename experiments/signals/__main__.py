@@ -4,6 +4,7 @@ import argparse
 import sys
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -30,11 +31,13 @@ def factors(problem: Problem, log_evidences: np.ndarray) -> str:
     return f"log10 Bayes factors {found.round(2)} for {problem.log10_bayes_factors}"
 
 
-def with_jaxpop(problem: Problem, seconds: float, seed: int) -> Iterator[str]:
+def with_jaxpop(
+    problem: Problem, seconds: float, seed: int, sweeps: int | None = None
+) -> Iterator[str]:
     import jaxpop
 
     model = jaxpop.from_numpyro(problem.model, *problem.arguments)
-    fit = jaxpop.sample(model, seed, tolerance=TOLERANCE, max_seconds=seconds)
+    fit = jaxpop.sample(model, seed, tolerance=TOLERANCE, max_seconds=seconds, sweeps=sweeps)
     taken = fit.seconds
     yield f"{taken['warmup'] + taken['sampling']:.1f} s ({taken['warmup']:.1f} warming up)"
     yield f"compiled in {taken['compile']:.0f} s"
@@ -102,12 +105,15 @@ def main(arguments: list[str] | None = None) -> int:
     add("--contenders", nargs="+", choices=CONTENDERS, default=["jaxpop"])
     add("--seeds", type=int, nargs="+", default=[0, 1, 2, 3, 4])
     add("--seconds", type=float, help="in place of each problem's own limit")
+    add("--sweeps", type=int, help="for jaxpop, in place of running until it has converged")
     options = parser.parse_args(arguments)
     warnings.simplefilter("ignore", UserWarning)
     for name in options.problems:
         problem = problems.load(name, options.data)
         for contender in options.contenders:
             run, runs_on = CONTENDERS[contender]
+            if contender == "jaxpop":
+                run = partial(with_jaxpop, sweeps=options.sweeps)
             for seed in options.seeds if name.startswith(runs_on) else ():
                 findings = "; ".join(run(problem, options.seconds or problem.seconds, seed))
                 print(f"{name}, {contender}, seed {seed}: {findings}", flush=True)
