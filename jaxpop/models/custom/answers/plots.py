@@ -108,7 +108,7 @@ def plot_component(
             panel.remove()
             continue
         if row == column:
-            panel.hist(draws[names[row]].dropna(), 30, limits[row], color=canvas.BLUE)
+            panel.hist(draws[names[row]].dropna(), bins=30, range=limits[row], color=canvas.BLUE)
             panel.set_yticks([])
             panel.spines["left"].set_visible(False)
         else:

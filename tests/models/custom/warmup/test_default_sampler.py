@@ -164,7 +164,7 @@ def test_tempering_still_keeps_the_masses_of_unequal_modes():
         modes = dist.Normal(centres, widths).log_prob(point).sum(axis=1)
         numpyro.factor("modes", jax.nn.logsumexp(modes + np.log([0.6, 0.3, 0.1])))
 
-    fit = sample(jaxpop.from_numpyro(three_modes))
+    fit = sample(jaxpop.from_numpyro(three_modes), sweeps=20_000)
     x = fit.draws["point"][..., 0]
     assert fit.converged and fit.run.findings["hot_period"] == 1
     for inside, mass in (x > 4, 0.6), (x < -4, 0.3), (abs(x) < 4, 0.1):
@@ -177,6 +177,6 @@ def test_tempering_still_keeps_the_masses_of_unequal_modes():
 @pytest.mark.parametrize("name", ["sinusoids", pytest.param("lines", marks=pytest.mark.reference)])
 def test_references_for_signals(name, shared_data):
     problem = problems.load(name, shared_data)
-    fit = sample(jaxpop.from_numpyro(getattr(models, name), *problem.arguments), sweeps=600)
+    fit = sample(jaxpop.from_numpyro(getattr(models, name), *problem.arguments), sweeps=1800)
     assert fit.converged
     assert np.abs(fit.p_k - problem.p_k).sum() / 2 < 0.04
