@@ -44,7 +44,8 @@ def with_jaxpop(
     yield "converged" if fit.converged else f"NOT CONVERGED ({fit.doubts[0]})"
     if problem.name.startswith("planets"):
         yield factors(problem, fit.bayes_factors()["log_bayes_factor"].to_numpy())
-        errors = [fit.bayes_factors(against=k)["se"][k + 1] / np.log(10) for k in range(3)]
+        known = fit.bayes_factors().dropna().index[:-1]
+        errors = [fit.bayes_factors(against=k)["se"][k + 1] / np.log(10) for k in known]
         yield f"errors {np.round(errors, 2)}"
     else:
         yield closeness(

@@ -165,7 +165,7 @@ class _Learner:
         balanced = self.findings.get("_balanced")
         if k <= least or 2 * k > lesson.budget(layout.arithmetic):
             return None
-        if balanced and all(balanced[:k]) and not lesson.improves_on(self.findings["_score"]):
+        if balanced and all(balanced[:k]) and not lesson.improves_on(self.findings["_level"]):
             return None
         return k_weights.eliminated(lesson.model, layout, best, int(least))
 
@@ -186,13 +186,13 @@ class _Learner:
         lesson, plan, name = self.lesson, self.plan, self.layout.blocks[0].name
         jumps = self._jumps()
         trusted = np.array(self.findings.get("_measured", [False] * len(guesses)))
-        if lesson.improves_on(self.findings.get("_score")):
+        if lesson.improves_on(self.findings.get("_level")):
             # What was measured belongs to worse states than are known now.
             trusted[:], jumps = False, jumps[:, :0]
         new = k_weights.reweighted(plan.log_k_weights, jumps, guesses, trusted, self._commonest())
         self.findings["_measured"] = (new.measured | trusted).tolist()
         self.findings["_balanced"] = new.balanced.tolist()
-        self.findings["_score"] = float(np.median(lesson.scores))
+        self.findings["_level"] = max(lesson.level, self.findings.get("_level", -np.inf))
         self.settled &= bool(new.balanced.all()) or lesson.round.done >= _WEIGHTS_PATIENCE
         self.plan = plan._replace(log_k_weights=new.log_weights, tour=Tour(0, 0))  # type: ignore[arg-type]
         if new.balanced.all():

@@ -1,5 +1,6 @@
 """One round's draws from all the populations, and how much the host may spend on them."""
 
+import math
 from typing import Any
 
 import jax
@@ -36,18 +37,24 @@ class Lesson:
             lambda leaf: leaf[:, kept, 0], (self.experience.draws, self.experience.log_likelihoods)
         )
 
+    def _penalised(self, each_number: float) -> np.ndarray:
+        numbers = sum(b.coordinates.size * self.cold.ks[b.name][:, -1] for b in self.layout.blocks)
+        return self.cold_log_likelihoods[:, -1].astype(float) - each_number * numbers
+
     @property
     def scores(self) -> np.ndarray:
-        """[populations]: the last log-likelihood, less what its components gain by chance."""
-        numbers = sum(b.coordinates.size * self.cold.ks[b.name][:, -1] for b in self.layout.blocks)
-        return self.cold_log_likelihoods[:, -1].astype(float) - 2 * numbers
+        """[populations]: how good each one's last state is, with few components preferred."""
+        return self._penalised(2)
 
-    def improves_on(self, score: float | None) -> bool:
-        """Whether most populations are now clearly better than that score."""
+    @property
+    def level(self) -> float:
+        """The typical log-likelihood, less what components gain by chance, so whatever k is."""
+        return float(np.median(self._penalised(0.5)))
+
+    def improves_on(self, level: float | None) -> bool:
         layout = self.layout
         numbers = sum(b.coordinates.size * self.cold.ks[b.name].mean() for b in layout.blocks)
-        margin = 3 + np.sqrt(numbers + layout.shared.size)
-        return score is None or bool(np.median(self.scores) > score + margin)
+        return level is None or self.level > level + 3 + math.sqrt(numbers + layout.shared.size)
 
     def state_of(self, population: int) -> Any:
         return jax.tree.map(lambda leaf: leaf[population, -1], self.cold)

@@ -21,8 +21,8 @@ def searched(
 
     One is, until two thorough ones from states as good as the present have found nothing new.
     """
-    known = known or {"thorough": False, "quiet": 0, "score": None, "peaks": None}
-    improved, scores = lesson.improves_on(known["score"]), lesson.scores
+    known = known or {"thorough": False, "quiet": 0, "level": None, "peaks": None}
+    improved, scores = lesson.improves_on(known["level"]), lesson.scores
     if known["quiet"] >= _SEARCHES and not improved:
         return known
     # A second search starts from another population, whose state may hide other things.
@@ -39,7 +39,7 @@ def searched(
         "thorough": found.thorough or (known["thorough"] and not improved),
         "candidates": found.candidates,
         "quiet": (0 if improved else known["quiet"]) + int(quiet),
-        "score": float(scores.max()),
+        "level": lesson.level,
         "peaks": [values.tolist() for values in peaks] if len(peaks.heights) else None,
     }
 
