@@ -55,9 +55,13 @@ def uneven() -> Problem:
     rng = np.random.default_rng(1)
     t = np.sort(rng.uniform(0, 1000, 1000))
     amplitudes = np.array([60, 30, 15, 9, 5.6]) * np.sqrt(2 / len(t))
-    angles = 2 * np.pi * (rng.uniform(0.01, 0.49, 5) * t[:, None] + rng.uniform(size=5))
-    y = np.sin(angles) @ amplitudes + rng.normal(size=len(t))
-    counts = specialist.histograms(t, y, runs=8, seconds=12)[0].sum(axis=0)
+    frequencies = rng.uniform(0.01, 0.49, 5)
+    sines = np.sin(2 * np.pi * (frequencies * t[:, None] + rng.uniform(size=5)))
+    y = sines @ amplitudes + rng.normal(size=len(t))
+    # Its chains are slow to rejoin a line split in two. That is rarer from this start, but
+    # the answer is still good to only about 0.08.
+    truth = frequencies, (sines * amplitudes).T
+    counts = specialist.histograms(t, y, runs=8, seconds=12, start=truth)[0].sum(axis=0)
     return Problem("uneven", models.phased_sinusoids, (t, y), 60, counts / counts.sum())
 
 

@@ -96,11 +96,21 @@ def _seed(seed):
     np.random.seed(seed)
 
 
-def histograms(t, y, runs, seconds, seed=0):
-    """[runs, K_MAX + 1] from `seconds` of CPU time, after a quarter as long of warm-up."""
+def _chain(y, frequencies=(), waves=()):
+    parts, slots, k = np.zeros((K_MAX, len(y))), np.zeros(K_MAX), len(frequencies)
+    if k:
+        parts[:k], slots[:k] = waves, frequencies
+    return [y - parts.sum(axis=0), parts, slots, k]
+
+
+def histograms(t, y, runs, seconds, seed=0, start=()):
+    """[runs, K_MAX + 1] from `seconds` of CPU time, after a quarter as long of warm-up.
+
+    `start` is the frequencies and the waves that every chain begins with.
+    """
     _seed(seed)
     spacing = float(t[1] - t[0]) if np.allclose(np.diff(t), t[1] - t[0]) else 0.0
-    chains = [[y.copy(), np.zeros((K_MAX, len(t))), np.zeros(K_MAX), 0] for _ in range(runs)]
+    chains = [_chain(y, *start) for _ in range(runs)]
     births, thresholds = np.zeros(_BINS), np.linspace(0, 1, _BINS + 1)
     for length in 0, seconds / 8, seconds / 8, seconds:
         counts, began = np.zeros((runs, K_MAX + 1)), time.process_time()
