@@ -177,6 +177,7 @@ def test_tempering_still_keeps_the_masses_of_unequal_modes():
 @pytest.mark.parametrize("name", ["sinusoids", pytest.param("lines", marks=pytest.mark.reference)])
 def test_references_for_signals(name, shared_data):
     problem = problems.load(name, shared_data)
-    fit = sample(jaxpop.from_numpyro(getattr(models, name), *problem.arguments), sweeps=1800)
+    # The run chooses its length: one population can hold a line as two for a long time.
+    fit = sample(jaxpop.from_numpyro(getattr(models, name), *problem.arguments), tolerance=0.012)
     assert fit.converged
     assert np.abs(fit.p_k - problem.p_k).sum() / 2 < 0.04
