@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpop.core.inputs import finite_numbers
 from jaxpop.errors import InputError
 
 PRIORS = ("jasra", "pooled", "richardson-green")
@@ -136,13 +137,7 @@ def rounding_steps(values: np.ndarray, wishart_df: float) -> np.ndarray:
 
 
 def _numbers(name: str, value: Any) -> np.ndarray:
-    try:
-        numbers = np.asarray(value, float)
-    except (TypeError, ValueError):
-        numbers = np.array(np.nan)
-    if not np.isfinite(numbers).all():
-        raise InputError(f"The prior's {name} is {value!r}; give finite numbers.")
-    return numbers
+    return finite_numbers(value, f"The prior's {name} is {value!r}; give finite numbers.")
 
 
 def _vector(name: str, value: Any, dimension: int) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpop.core import noise
+from jaxpop.core.inputs import finite_numbers
 from jaxpop.core.model import Model, draw_from_prior, evaluate
 from jaxpop.core.state import Block, Position, Sites, take
 from jaxpop.errors import InputError
@@ -122,13 +123,7 @@ def _find(like: Position, site: str, method: str) -> tuple[str | None, tuple[int
 
 
 def _numbers(site: str, value: Any) -> Any:
-    try:
-        numbers = np.asarray(value, float)
-    except (TypeError, ValueError):
-        numbers = np.array(np.nan)
-    if not np.isfinite(numbers).all():
-        raise InputError(f"The values given for {site!r} are not all finite numbers.")
-    return numbers
+    return finite_numbers(value, f"The values given for {site!r} are not all finite numbers.")
 
 
 def _replaced(model: Model, position: Position, values: Sites) -> Position:
