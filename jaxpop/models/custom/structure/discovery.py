@@ -27,7 +27,7 @@ from jaxpop.running.caches.compiled import kept_on_disk
 _DRAWS = 16
 _MOST_PROBED = 32
 _LOGITS = np.array([-12.0, 12.0, -9.0, 9.0, 0.0, 1.0])
-_SUM_TOLERANCE = 2e-4
+_SUM_TOLERANCE, _ROUNDINGS = 2e-4, 16
 # These run once, so optimising them would take longer than it saves.
 _UNOPTIMISED: Any = {"xla_backend_optimization_level": 0}
 
@@ -94,16 +94,24 @@ def _is_additive(model: Model, block: str, positions: Position) -> tuple[bool, b
 @partial(jax.jit, static_argnums=0, compiler_options=_UNOPTIMISED)
 def _check_sums(name: str, model: Model, positions: Position) -> tuple[Array, Array]:
     """Whether the contributions add up to the model's sums, and one can be taken out again."""
-    sums = Sums(model, take(positions, 0), (name,))
+    sums, float_type = Sums(model, take(positions, 0), (name,)), jnp.result_type(float)
 
     def check(position: Position) -> tuple[Array, Array]:
         block = position.blocks[name]
-        each = jax.vmap(lambda one: sums.contribution(name, one, position))(block.components)
-        each = select(block.mask, each, jax.tree.map(jnp.zeros_like, each))
-        equal = []
-        for parts, whole in zip(each, sums.totals(position)[name], strict=True):
+
+        def contributions(nudge: Array) -> list[Array]:
+            nudged = jax.tree.map(lambda x: x + nudge * (1 + jnp.abs(x)), block.components)
+            each = jax.vmap(lambda one: sums.contribution(name, one, position))(nudged)
+            return select(block.mask, each, jax.tree.map(jnp.zeros_like, each))
+
+        both = jax.vmap(contributions)(jnp.array([0, _ROUNDINGS * jnp.finfo(float_type).eps]))
+        each, equal = take(both, 0), []
+        for (parts, nudged), whole in zip(both, sums.totals(position)[name], strict=True):
             total, size = parts.sum(axis=0), jnp.abs(parts).sum(axis=0)
-            close = jnp.abs(total - whole) <= _SUM_TOLERANCE * (size + 0.01 * size.max())
+            # The sine of a large angle, for one, depends on the order of the roundings in it.
+            rounding = jnp.minimum(jnp.abs(nudged - parts).sum(axis=0).max(), 0.02 * size.max())
+            allowed = _SUM_TOLERANCE * (size + 0.01 * size.max()) + jnp.nan_to_num(rounding)
+            close = jnp.abs(total - whole) <= allowed
             equal.append((close | (total == whole) | ~jnp.isfinite(size + whole)).all())
         without = [jnp.stack([parts[1:].sum(0), parts.sum(0) - parts[0]]) for parts in each]
         fresh, subtracted = jax.vmap(lambda t: sums.log_likelihood({name: t}, position))(without)

@@ -1,7 +1,7 @@
 """Looking for components that no chain holds, however narrow their peaks.
 
-Independent batches of prior draws are each tried as one more component, and the best of each batch
-climbs to its peak. Batches grow until they keep finding the same peaks: a higher one, whose foot is
+Independent batches of prior draws are each tried as one more component, and the best few of each
+batch climb to their peaks. Batches grow until they keep finding the same peaks: a higher one, whose foot is
 wider, would then hardly have been missed by all. A peak that belongs in the model joins it, and the
 search goes on in what remains.
 """
@@ -33,6 +33,7 @@ _BATCHES = 16
 _FIRST_BATCH, _GROWTH = 128, 4
 _FINDERS = 4
 _CLIMBING_STEPS = 14
+_MOST_CLIMBERS = 8  # of a batch
 _SAME_PEAK, _SAME_HEIGHT = 3.0, 0.03
 _BROAD = 0.15  # of the prior's width
 MOST_NUMBERS = 12
@@ -42,6 +43,18 @@ class Search(NamedTuple):
     peaks: Peaks  # with heights such that their log masses are the odds of each existing
     thorough: bool  # at the last, batches kept finding the same peaks
     candidates: int  # that were tried then
+
+
+class Starts(NamedTuple):
+    """The best draws of each batch, in order."""
+
+    rows: np.ndarray  # [_BATCHES, _MOST_CLIMBERS, numbers], stored
+    promise: np.ndarray
+
+    @classmethod
+    def none(cls, numbers: int) -> "Starts":
+        shape = _BATCHES, _MOST_CLIMBERS
+        return cls(np.zeros((*shape, numbers)), np.full(shape, -np.inf))
 
 
 class Scorer:
@@ -58,20 +71,22 @@ class Scorer:
         # With no draw and no call: a likelihood on the host must see only real states.
         _score.lower(*self._call.args, np.zeros(2, np.uint32), self._blank, True).compile()
 
-    def drawn(self, generator: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The most promising of `count` draws in each batch: stored rows, and their promise."""
-        best_rows = np.zeros((_BATCHES, self._coordinates.size))
-        best, share = np.full(_BATCHES, -np.inf), max(self.size // _BATCHES, 1)
+    def drawn(self, generator: np.random.Generator, count: int, held: Starts) -> Starts:
+        """The most promising of those `held` and of `count` more draws in each batch."""
         seeds = generator.integers(2**32, size=(-(-count * _BATCHES // self.size), 2), dtype="u4")
+        best_rows, best = map(np.array, held)
+        share = max(self.size // _BATCHES, 1)
         for number, seed in enumerate(seeds):
             rows, _, _, promise = map(np.asarray, self._call(seed, self._blank, True))
             self.evaluations += self.size
             winners = promise.reshape(-1, share).argmax(axis=1) + np.arange(0, self.size, share)
             batches = (number * len(winners) + np.arange(len(winners))) % _BATCHES
-            better = promise[winners] > best[batches]
-            best[batches[better]] = promise[winners[better]]
-            best_rows[batches[better]] = rows[winners[better]]
-        return best_rows, best
+            worst = best[batches].argmin(axis=1)
+            better = promise[winners] > best[batches, worst]
+            places = batches[better], worst[better]
+            best[places], best_rows[places] = promise[winners[better]], rows[winners[better]]
+        order = np.arange(_BATCHES)[:, None], np.argsort(-best, axis=1)
+        return Starts(best_rows[order], best[order])
 
     def gains(self, stored: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """In the log prior and in the log-likelihood, and the promise."""
@@ -107,11 +122,11 @@ def search(
     found, count = [], _FIRST_BATCH
     while True:
         scorer = Scorer(model, layout, block, point.with_rows(name, rows, np.int32(k)))  # type: ignore[arg-type]
-        starts, promise = scorer.drawn(generator, count)
+        starts = scorer.drawn(generator, count, Starts.none(coordinates.size))
         while True:
-            stored = starts if hints is None else np.vstack([starts, _best_hints(scorer, hints)])
-            starts_working = coordinates.working(stored)
-            peaks = climb(scorer.log_density, coordinates, starts_working, spreads, _CLIMBING_STEPS)
+            # A draw's promise ranks like peaks only roughly, so climbing gets a share of the work.
+            climbers = int(np.clip(count * _BATCHES // (2 * climbing), 1, _MOST_CLIMBERS))
+            peaks = _climbed(scorer, block, starts.rows[:, :climbers], hints, spreads)
             same = _same_peak(block, peaks, spreads)
             top = peaks.heights.argmax()
             thorough = _saturated(peaks, same, spreads)
@@ -122,9 +137,7 @@ def search(
             more = count * (_GROWTH - 1)
             if thorough or belongs or scorer.evaluations + _BATCHES * more + climbing > budget:
                 break
-            new_starts, new_promise = scorer.drawn(generator, more)
-            starts = np.where((new_promise > promise)[:, None], new_starts, starts)
-            promise, count = np.maximum(promise, new_promise), count + more
+            starts, count = scorer.drawn(generator, more, starts), count + more
         order = np.argsort(-peaks.heights)
         distinct = ~np.tril(same[np.ix_(order, order)], -1).any(axis=1)
         found.append(peaks.chosen(order[distinct & np.isfinite(peaks.heights[order])]))
@@ -138,8 +151,22 @@ def search(
             return Search(joined, finished, count * _BATCHES)
 
 
-def _best_hints(scorer: Scorer, hints: np.ndarray) -> np.ndarray:
-    return hints[np.argsort(-scorer.gains(hints)[2])[: _BATCHES // 2]]
+def _climbed(
+    scorer: Scorer,
+    block: BlockLayout,
+    starts: np.ndarray,
+    hints: np.ndarray | None,
+    spreads: np.ndarray,
+) -> Peaks:
+    """The highest peak from each batch's `starts`, and then those from the best hints."""
+    stored = starts.reshape(-1, starts.shape[-1])
+    if hints is not None:
+        stored = np.vstack([stored, hints[np.argsort(-scorer.gains(hints)[2])[: _BATCHES // 2]]])
+    working = block.coordinates.working(stored)
+    peaks = climb(scorer.log_density, block.coordinates, working, spreads, _CLIMBING_STEPS)
+    own = np.arange(_BATCHES * starts.shape[1]).reshape(_BATCHES, -1)
+    highest = own[:, 0] + peaks.heights[own].argmax(axis=1)
+    return peaks.chosen(np.append(highest, np.arange(own.size, len(stored))))
 
 
 def _saturated(peaks: Peaks, same: np.ndarray, spreads: np.ndarray) -> bool:
