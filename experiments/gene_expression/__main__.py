@@ -26,6 +26,7 @@ def build_parser() -> argparse.ArgumentParser:
     length("--chain-sweeps", type=int, metavar="N", help=f"a contender's work ({_CHAIN_SWEEPS})")
     length("--paper-lengths", action="store_true", help="make every run as long as the paper's")
     add("--paper-schedule", action="store_true", help="exchange once for each chain mutated")
+    add("--constrained-only", action="store_true", help="leave out the other population")
     add("--runs", type=int, default=4, help="independent runs of each of the paper's samplers (4)")
     add("--tempering-gap", type=float, default=1e-4, help="between its 25 rungs (0.0001)")
     add("--seed", type=int, default=0, help="of the k-means centres and the runs (0)")
@@ -57,12 +58,12 @@ def main(arguments: list[str] | None = None) -> None:
         args.out.mkdir(parents=True, exist_ok=True)
         print(*(textwrap.fill(note, 100) for note in notes), sep="\n", flush=True)
         options = args.runs, args.seed, args.tempering_gap, args.quick, args.paper_schedule
-        for name, outcome in run_contenders(values, lengths, *options):
+        for name, outcome in run_contenders(values, lengths, *options, not args.constrained_only):
             outcomes[name] = outcome
             print(f"{name}: done, {outcome.cpu_seconds:.1f} CPU s of sampling", file=sys.stderr)
     except (InputError, OSError) as error:
         parser.exit(2, f"error: {error}\n")
-    report({name: outcomes[name] for name in _ORDER}, args.out)
+    report({name: outcomes[name] for name in _ORDER if name in outcomes}, args.out)
 
 
 def report(outcomes: dict[str, Outcome], out: Path) -> None:

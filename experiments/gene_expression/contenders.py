@@ -38,7 +38,7 @@ class Lengths:
     @classmethod
     def paper(cls) -> "Lengths":
         """The paper's sweep mutates one chain, so its million are 40,000 of ours."""
-        return cls(250_000, 1_000_000 // _POPULATION_SIZE, 1_000_000 // (2 * _DEFAULT_RUNS))
+        return cls(250_000, 1_000_000 // _POPULATION_SIZE, 100_000 // _DEFAULT_RUNS)
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,7 @@ def run_contenders(
     tempering_gap: float,
     quick: bool,
     paper_schedule: bool = False,
+    unconstrained: bool = True,
 ) -> Iterator[tuple[str, Outcome]]:
     model = jaxpop.mixture_model(values, df=4, k_max=K_MAX)
     rounds = _POPULATION_SIZE if paper_schedule else 1
@@ -78,7 +79,7 @@ def run_contenders(
         yield from as_one_program([*_LADDERS], together, lengths.population).items()
     else:
         yield from as_one_program(["vanilla"], alone, lengths.single).items()
-        populations = ["population", "unconstrained"]
+        populations = ["population", *["unconstrained"] * unconstrained]
         yield from as_one_program(populations, together, lengths.population).items()
 
     ladder = 1 - tempering_gap * np.arange(_TEMPERING_RUNGS)
