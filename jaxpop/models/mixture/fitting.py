@@ -20,6 +20,7 @@ from jaxpop.models.mixture.choices import Choices, saved_choices, without_unsuit
 from jaxpop.models.mixture.model import Mixture
 from jaxpop.models.mixture.moves.presets import choose_preset, latent_moves
 from jaxpop.models.mixture.prior import MixturePrior
+from jaxpop.models.mixture.rough_count import rough_count
 from jaxpop.population.ladder import Ladder
 from jaxpop.population.schedule import Schedule
 from jaxpop.running.settings import Settings
@@ -32,6 +33,7 @@ _TABLE_KEYWORDS = {
 }
 _REDUCTION_KEYWORDS = {"log", "reduce_rows", "pca"}
 _LAST_K_MAX = 160
+_ROOM = 1.2  # slots for each cluster that is plain to see
 
 
 @honouring_float64
@@ -75,9 +77,14 @@ def fit_mixture(
     choices = Choices(family, df, k_max, covariance, rounding, prior)
     if settings.get("resume"):
         choices = choices.or_else(saved_choices(settings.get("out")))
+    k_is_new = choices.k_max is None
     choices = choices.completed("paper" if str(preset).startswith("paper") else preset)
     table, reduction = _read(data, seed, keywords, choices)
     k_is_open = k_max is None and k_prior is None and choices.family == "learnt"
+    if k_is_open and k_is_new:
+        wanted = min(_ROOM * rough_count(reduction.values, _LAST_K_MAX), _LAST_K_MAX)
+        while choices.k_max < wanted:
+            choices = replace(choices, k_max=2 * choices.k_max)
     source = None if keywords.get("transpose") else data
 
     while True:

@@ -6,6 +6,8 @@ from scipy.optimize import linear_sum_assignment
 
 import jaxpop
 from experiments.clustering.tables import TABLES, clusters, with_outliers
+from jaxpop.models.mixture import fitting
+from jaxpop.models.mixture.rough_count import rough_count
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxpop.ConvergenceWarning")]
 
@@ -68,7 +70,8 @@ def test_a_tiny_concentration_keeps_distant_clusters_apart():
     assert fit.occupied["p"][1] == 0 and fit.occupied["p"].idxmax() == 3
 
 
-def test_k_max_rises_by_itself_and_the_run_resumes(tmp_path):
+def test_k_max_rises_by_itself_and_the_run_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr(fitting, "rough_count", lambda *_: 1)
     grid = np.indices((6, 5)).reshape(2, -1).T
     values, classes = clusters(15 * grid + np.random.default_rng(1).uniform(-3, 3, grid.shape), 20)
     fit = jaxpop.fit_mixture(values, out=tmp_path, populations=4, sweeps=200)
@@ -86,3 +89,21 @@ def test_restricted_covariances_on_a_wide_table(covariance):
     values, classes = clusters(6 * np.eye(3, 12), 30)
     fit = fitted(values, covariance=covariance)
     assert fit.converged and fit.p_k.idxmax() == 3 and agreement(fit, classes) > 0.97
+
+
+def test_many_plain_clusters_are_counted_and_smooth_or_tied_data_are_not():
+    rng = np.random.default_rng(0)
+    in_a_row, _ = clusters(10 * np.arange(25)[:, None], 8)
+    on_a_grid, _ = clusters(8 * np.indices((6, 5)).reshape(2, -1).T, 20)
+    assert [rough_count(values, 160) for values in (in_a_row, on_a_grid)] == [25, 30]
+    line = rng.normal(size=(500, 1)) + rng.normal(0, 0.05, (500, 3))
+    for values in line, np.exp(2 * line), rng.integers(50, size=(500, 1)), line[:2]:
+        assert rough_count(values, 160) < 10
+
+
+@pytest.mark.slow
+def test_evenly_spaced_clusters_are_not_taken_for_a_few_wide_ones():
+    values, _ = clusters(10 * np.arange(25)[:, None], 8)
+    fit = jaxpop.fit_mixture(values, sweeps=1000)
+    assert fit.k_trace().mean(axis=1).max() >= 25
+    assert not fit.converged or fit.p_k.loc[25:].sum() > 0.95

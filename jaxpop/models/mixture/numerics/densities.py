@@ -93,7 +93,7 @@ def squared_distances(columns: Array, mean: Array, whitener: Array) -> Array:
     """[n]: Mahalanobis distances from one component, squared."""
     dimension = len(columns)
     if dimension > _MOST_UNROLLED_COLUMNS:
-        whitened = jnp.matmul(whitener, columns - mean[:, None], precision="highest")
+        whitened = matrices.precise_matmul(whitener, columns - mean[:, None])
         return jnp.sum(whitened**2, axis=0)
     # Unrolled, the whole form is one loop over the rows with nothing stored between its steps.
     centred = [columns[i] - mean[i] for i in range(dimension)]

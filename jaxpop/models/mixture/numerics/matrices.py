@@ -11,12 +11,16 @@ AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 MOST_UNROLLED = 10
 
 
+def precise_matmul(first: Array, second: Array) -> Array:
+    """A GPU's default precision is lower, and these products decide acceptance."""
+    return jnp.matmul(first, second, precision="highest")
+
+
 @jax.jit
 def product(first: Array, second: Array) -> Array:
     size = first.shape[-1]
     if size > MOST_UNROLLED:
-        # A GPU's default precision is lower, and these products decide acceptance.
-        return jnp.matmul(first, second, precision="highest")
+        return precise_matmul(first, second)
     # On the CPU, a batched matmul of 6 × 6 matrices takes four times as long as this.
     return add_up([first[..., :, j : j + 1] * second[..., j : j + 1, :] for j in range(size)])
 

@@ -80,7 +80,9 @@ def expectations(
     forms = grams * matrices.packed(2 - np.eye(data.dimension + 1))
 
     def sums_of(batch: Batch) -> tuple[Array, Array]:
-        distances = jnp.maximum(matrices.product(forms, batch.data.products) - 1, 0)
+        # Unrolled over a batch that is cut from the rows, it stops XLA from vectorising the rest.
+        product = matrices.product if batch.data.rows == data.rows else matrices.precise_matmul
+        distances = jnp.maximum(product(forms, batch.data.products) - 1, 0)
         kernels = LinearScale(data, jnp.zeros(())).density(log_peaks[:, None], distances)
         shares = jnp.where(batch.counted, shares_of(kernels, batch.values), 0)
         pulls = shares if data.is_normal else shares * data.falloff(distances)
