@@ -1,4 +1,4 @@
-"""Two things that `jax.jit` does not do for a function of a model."""
+"""How functions of a model are compiled, where `jax.jit` alone would not do."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
@@ -8,6 +8,9 @@ from typing import Any
 import jax
 
 from jaxpop.core.state import PyTree
+
+# Compiler options for what runs so little that optimising it would take longer than it saves.
+RUN_ONCE: Any = {"xla_backend_optimization_level": 0}
 
 
 def full_precision() -> AbstractContextManager:

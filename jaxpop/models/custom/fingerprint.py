@@ -9,10 +9,10 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxpop.api.precision import is_coarse, watch_conversions
+from jaxpop.core.compiling import RUN_ONCE
 
 Kept = TypeVar("Kept")
 _MOST_KEPT = 128
-_QUICKLY: Any = {"xla_backend_optimization_level": 0}
 _kept: dict[str, Any] = {}
 
 
@@ -72,9 +72,9 @@ def kept(key: str, make: Callable[[], Kept]) -> Kept:
 
 
 def compiled_quickly(key: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """For checks, which run so little that optimising them would take longer than it saves."""
+    """For checks, which run once."""
     key += repr(jax.tree.map(jax.typeof, arguments))
-    return kept(key, lambda: jax.jit(detached(function)).lower(*arguments).compile(_QUICKLY))
+    return kept(key, lambda: jax.jit(detached(function)).lower(*arguments).compile(RUN_ONCE))
 
 
 def compiled_once(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -82,7 +82,7 @@ def compiled_once(function: Callable[..., Any], *arguments: Any) -> Any:
     traced = Traced.of(function, *arguments)
 
     def make() -> Any:
-        return traced.function.lower().compile(_QUICKLY)
+        return traced.function.lower().compile(RUN_ONCE)
 
     return make() if traced.calls_host else kept(traced.fingerprint(), make)
 

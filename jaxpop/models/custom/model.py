@@ -164,7 +164,7 @@ class CustomModel(Model):
         return [*default_sweep(self, tempered), *self.added_moves]
 
     def guided_moves(self, automatic: bool, on_cpu: bool) -> Sequence[Schedule]:
-        layout = discover(self)
+        layout = discover(self, branching=automatic and on_cpu)
         choices = sum(np.isfinite(table).sum() for table in self.tables[:1])
         sweep = LearningSweep(layout, automatic and bool(choices > 1), automatic and on_cpu)
         return [sweep, *self.added_moves]

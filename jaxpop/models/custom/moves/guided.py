@@ -85,7 +85,7 @@ class GuidedSweep(PopulationMove):
         period = _COSTLY_HOT_PERIOD if self.layout.costly else _FIRST_HOT_PERIOD
         period = period if self.layout.blocks else 1
         return Memory(
-            guides=first_guides(model, self.layout),
+            guides=first_guides(model, self.layout, cold.position),
             plan=Plan(one * period, one, table, tour, 0 * one, one),
             own=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), own),
             flat=cold if self.flat else None,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpop.core.model import Model
 from jaxpop.models.custom.structure.coordinates import Coordinates
@@ -13,7 +13,7 @@ from jaxpop.models.custom.structure.layout import BlockLayout, Layout
 
 DEGREES_OF_FREEDOM = 10
 _MOST_JOINT_NUMBERS, _MOST_ORDERED_NUMBERS = 160, 64
-_MOST_ENTRIES = 2**18
+_MOST_ENTRIES, _MOST_CLUSTERS = 2**18, 2**9
 
 
 class Normals(NamedTuple):
@@ -63,7 +63,11 @@ class Clusters(NamedTuple):
 
     def nearest(self, squared_distances: Array) -> Array:
         scores = self.log_shares + self.normals.log_heights - squared_distances / 2
-        return jnp.argmax(scores).astype(jnp.int32)
+        # Each score carries its index in its last bits: XLA's argmax is scalar, and its max is not.
+        bits = lax.bitcast_convert_type(jnp.fmax(scores.astype(jnp.float32), -1e30), jnp.int32)
+        marked = bits & -_MOST_CLUSTERS | jnp.arange(len(scores), dtype=jnp.int32)
+        best = lax.bitcast_convert_type(marked, jnp.float32).max()
+        return lax.bitcast_convert_type(best, jnp.int32) & (_MOST_CLUSTERS - 1)
 
     def log_birth_density(self, squared_distances: Array, k: Array) -> Array:
         """Of the mixture of t distributions that a birth from k draws from."""
@@ -82,6 +86,7 @@ class Guides(NamedTuple):
     shared_means: Array
     shared_scales: Array
     gaps: dict[str, Array]  # by block, [2, numbers]: the mean and deviation of a split's gap
+    response: Array  # [baseline, numbers in the sums]: see `baseline`
     # The first of each pair is for the ladder's chains, and the second for the flat chain.
     patterns: Array  # [2, turns, steps]: the kind of proposal at each step
     rates: Array  # [2, extra moves]: the tries of each in a turn
@@ -122,7 +127,7 @@ class Joint(NamedTuple):
 
 def cluster_count(block: BlockLayout) -> int:
     """Room for every component, for the search's peaks and for the diffuse rest."""
-    wanted = min(2 * block.k_max + 64, 512, 2**15 // block.coordinates.size**2)
+    wanted = min(2 * block.k_max + 64, _MOST_CLUSTERS, 2**15 // block.coordinates.size**2)
     return max(16 * (wanted // 16), 8)
 
 

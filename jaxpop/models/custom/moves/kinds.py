@@ -34,6 +34,7 @@ class Kind(NamedTuple):
     cost: float = 1.0  # in steps of a walk
     learnt: bool = False  # of no use until warm-up has learnt its guides
     keeps_clusters: bool = False  # leaves `State.clusters` true
+    shifts_baseline: bool = False  # only a proposal that never reads the shared sites may
 
 
 class Extra(NamedTuple):
@@ -76,12 +77,15 @@ def _block_kinds(layout: Layout, block: BlockLayout) -> list[Kind]:
 
     guided = partial(kind, learnt=True, keeps_clusters=True)
     learnt = partial(births.learnt_birth, block)
+    alone = partial(guided, changed=2, shifts_baseline=block.additive)
     kinds = [
-        kind(partial(walks.walk, block), "walk", share=1, changed=2),
+        kind(
+            partial(walks.walk, block), "walk", share=1, changed=2, shifts_baseline=block.additive
+        ),
         kind(partial(births.prior_birth, block), "birth", "death", share=1, changed=1),
-        guided(partial(walks.local_walk, block), "local walk", share=2, changed=2),
-        guided(learnt, "replacement", share=0.7, changed=2, variant=births.REPLACES),
-        guided(learnt, "learnt birth", "learnt death", share=1.5, changed=1, variant=births.JUMPS),
+        alone(partial(walks.local_walk, block), "local walk", share=2),
+        alone(learnt, "replacement", share=0.7, variant=births.REPLACES),
+        alone(learnt, "learnt birth", "learnt death", share=1.5, changed=1, variant=births.JUMPS),
     ]
     if layout.shared.size and block == layout.blocks[0]:
         labels = "birth with shared sites", "death with shared sites"

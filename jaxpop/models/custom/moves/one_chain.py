@@ -25,6 +25,7 @@ from jaxpop.models.custom.moves.proposals.protocol import Scales, widest
 from jaxpop.models.custom.moves.reweighted import Reweighted
 from jaxpop.models.custom.moves.turn import Steps, take_turn
 from jaxpop.models.custom.structure.layout import Layout
+from jaxpop.models.custom.structure.sums import Sums, flat_totals
 from jaxpop.moves.move import ChainMove
 
 _RATE_CYCLE = 1024
@@ -65,11 +66,12 @@ class Outcome(NamedTuple):
         return cls(jnp.zeros(count, jnp.int32), tallies, steps, jnp.zeros(count))
 
 
-def first_guides(model: Model, layout: Layout) -> Guides:
+def first_guides(model: Model, layout: Layout, position: Position) -> Guides:
     kinds, joint = kinds_of(layout), Joint.of(layout)
     weights = np.array([kind.share / kind.cost * (not kind.learnt) for kind in kinds])
     shape = layout.blocks[0].k_max + 1 if layout.blocks else 1, layout.shared.size
     rates = [min(8 / extra.cost, 3) for extra in extras_of(layout)]
+    totals = Sums(model, position, layout.additive).zeros if layout.baseline else {}
     return Guides(
         clusters={block.name: first_clusters(model, block) for block in layout.blocks},
         joint=Normals.wide(joint.rows, joint.coordinates, joint.spreads(model, layout)),
@@ -80,6 +82,7 @@ def first_guides(model: Model, layout: Layout) -> Guides:
             for block in layout.blocks
             if refits(layout, block)
         },
+        response=jnp.zeros((len(layout.baseline), len(flat_totals(totals)) if totals else 0)),
         patterns=jnp.asarray([patterns_of(kinds, weights, steps_of(layout))] * 2),
         rates=jnp.array([rates] * 2, float),
         resums=jnp.bool_(layout.cancels),
@@ -111,7 +114,7 @@ def advance(
         batch_first(guides.rates)[role],
     )
     keys = noise.split(key, 1 + len(own.extras))
-    seen = Reweighted(model, log_k_weights)
+    seen = Reweighted(model, log_k_weights, widths=layout.widths)
     chain, steps, drift = take_turn(keys[0], chain, seen, layout, rung, guides, own.scales, pattern)
     better = adaptation.adapted(own.scales, layout, steps)
 
@@ -122,7 +125,7 @@ def advance(
     tallies = jnp.where(jnp.arange(len(labels))[:, None, None] == label[:, None], counts, 0)
     tallies = tallies.sum(axis=1, dtype=jnp.int32)
 
-    tunings, quick = [], Reweighted(model, log_k_weights, quick=True)
+    tunings, quick = [], Reweighted(model, log_k_weights, quick=True, widths=layout.widths)
     for index, (extra, tuning) in enumerate(zip(extras_of(layout), own.extras, strict=True)):
         # A rate that is not whole is met on average, over a cycle of turns.
         rate = rates[index]

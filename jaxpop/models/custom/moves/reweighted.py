@@ -6,14 +6,22 @@ from jax import Array
 
 from jaxpop.core.model import Model
 from jaxpop.core.state import Position, Sites
+from jaxpop.models.custom.structure.narrowing import on_fewest_slots
 from jaxpop.models.custom.structure.rewriting import quickened
 
 
 class Reweighted(Model):
     """`model` with other log weights on the first block's k. It lives only within a trace."""
 
-    def __init__(self, model: Model, log_weights: Array | None, quick: bool = False) -> None:
-        self._model, self._log_weights, self._quick = model, log_weights, quick
+    def __init__(
+        self,
+        model: Model,
+        log_weights: Array | None,
+        quick: bool = False,
+        widths: tuple[int, ...] = (),
+    ) -> None:
+        self._model, self._log_weights = model, log_weights
+        self._quick, self._widths = quick, widths
 
     @property
     def log_k_priors(self) -> dict[str, Array]:
@@ -24,7 +32,8 @@ class Reweighted(Model):
 
     def log_likelihood(self, position: Position) -> Array:
         function = self._model.log_likelihood
-        return (quickened(function, keep_derivatives=True) if self._quick else function)(position)
+        function = quickened(function, keep_derivatives=True) if self._quick else function
+        return on_fewest_slots(function, next(iter(self.log_k_priors), ""), self._widths, position)
 
     def log_prior(self, position: Position) -> Array:
         return self._model.log_prior(position)

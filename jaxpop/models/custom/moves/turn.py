@@ -13,6 +13,7 @@ from jaxpop.core.batching import batch_max
 from jaxpop.core.metropolis import accept, likelihood_term
 from jaxpop.core.model import Model, k_range
 from jaxpop.core.state import Chain, Rung, select, take
+from jaxpop.models.custom.moves.baseline import shifted
 from jaxpop.models.custom.moves.guides import DEGREES_OF_FREEDOM, Guides, Joint
 from jaxpop.models.custom.moves.kinds import Kind, kinds_of
 from jaxpop.models.custom.moves.proposals.protocol import (
@@ -126,11 +127,18 @@ def _step(
             count = jnp.where(afresh, batch_max(point.ks[block.name]), jnp.asarray(counts)[index])
             subtracted |= ~afresh & (count > 0)
             totals |= _updated(setting, block.name, state.totals, point, proposed, afresh, count)
+    terms = dict(zip(TERMS, proposed.terms, strict=True))
+    if layout.baseline:
+        shifts = jnp.array([kind.shifts_baseline for kind in kinds])[index]
+        response = setting.guides.response
+        shared, inside, jacobian = shifted(layout, response, point.shared, state.totals, totals)
+        point = point._replace(shared=jnp.where(shifts, shared, point.shared))
+        terms["baseline"] = jnp.where(shifts, jacobian, 0)
+        proposed = proposed._replace(allowed=proposed.allowed & (inside | ~shifts))
     position = layout.position(point)
     log_prior = quickened(model.log_prior)(position)
     log_likelihood = setting.sums.log_likelihood(totals, position)
 
-    terms = dict(zip(TERMS, proposed.terms, strict=True))
     terms["likelihood"] = likelihood_term(
         setting.rung.inverse_temperature, log_likelihood, state.log_likelihood
     )

@@ -25,7 +25,7 @@ class Bridge(Messenger):
     """Takes each k from `count(block, log_k_prior)` and each stored value from `stored`.
 
     Discrete sites in `fixed` take that value and are not stored. Dirichlet sites in `weights` are
-    read as the weights of their block's components.
+    read as the weights of their block's components. `slots` gives blocks their lengths.
     """
 
     def __init__(
@@ -35,10 +35,11 @@ class Bridge(Messenger):
         exposed: Flags = None,
         fixed: Mapping[str, Any] | None = None,
         weights: Collection[str] = (),
+        slots: Mapping[str, int] | None = None,
     ) -> None:
         super().__init__()
         self.count, self.stored, self.exposed = count, stored, exposed
-        self.fixed, self.weights = fixed or {}, weights
+        self.fixed, self.weights, self.slots = fixed or {}, weights, slots or {}
         self.trace = Trace()
         self.maybe_weights: list[str] = []
         self._block_names: dict[primitives.components, str] = {}
@@ -75,6 +76,8 @@ class Bridge(Messenger):
                 f"The count {name!r} is given a value by a handler. Set k_min and k_max to it."
             )
         self._block_names[block] = name
+        if name in self.slots:
+            msg[primitives.SLOTS] = self.slots[name]
         self.trace.log_k_priors[name] = block.log_k_prior
         self.trace.priors_of[name] = []
         msg["value"] = k = jnp.asarray(self.count(name, block.log_k_prior), jnp.int32)

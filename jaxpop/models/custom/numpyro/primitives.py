@@ -20,6 +20,7 @@ COUNT_OF = "jaxpop_count_of"
 MEMBER_OF = "jaxpop_member_of"
 PRIOR_IS_NORMALIZED = "jaxpop_prior_is_normalized"
 BRIDGED = "jaxpop_bridged"
+SLOTS = "jaxpop_slots"  # in place of k_max, for a run on fewer
 WEIGHTS = "jaxpop_weights"
 WAS_LATENT = "jaxpop_was_latent"  # as the model wrote it, before any handler outside the block
 
@@ -57,8 +58,9 @@ class components(numpyro.plate):
         self._is_given = heard.message["is_observed"] and BRIDGED not in heard.message
         if self.k.ndim:
             raise InputError(nesting_message(name))
-        self.mask = jnp.arange(k_max) < self.k
-        super().__init__(f"{name}_slots", int(k_max), dim=dim)
+        slots = int(heard.message.get(SLOTS, k_max))
+        self.mask = jnp.arange(slots) < self.k
+        super().__init__(f"{name}_slots", slots, dim=dim)
 
     def __enter__(self) -> Array:
         super().__enter__()

@@ -124,7 +124,8 @@ class NumPyroProgram(Program):
         def stored(site: Latent, block: str | None) -> Array:
             return sites_of(position, block)[site.name]
 
-        return self._run(call, _counts(position), stored, exposed, fixed)
+        slots = {name: block.k_max for name, block in position.blocks.items()}
+        return self._run(call, _counts(position), stored, exposed, fixed, slots)
 
     def _run(
         self,
@@ -133,10 +134,11 @@ class NumPyroProgram(Program):
         stored: Callable[[Latent, str | None], Array],
         exposed: Flags = None,
         fixed: Mapping[str, Array] | None = None,
+        slots: Mapping[str, int] | None = None,
     ) -> Trace:
         if fixed is None and self.enumeration is not None:
             fixed = self.enumeration.at(0)  # no prior depends on them
-        bridge = Bridge(count, stored, exposed, fixed, self.weights)
+        bridge = Bridge(count, stored, exposed, fixed, self.weights, slots)
         try:
             with bridge, full_products():
                 self.model(*call[0], **call[1])

@@ -6,7 +6,6 @@ on the trace and then checked on numbers.
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,26 +13,28 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpop.core import noise
+from jaxpop.core.compiling import RUN_ONCE
 from jaxpop.core.model import Model
 from jaxpop.core.state import Position, select, take
 from jaxpop.models.custom.structure.coordinates import Coordinates
 from jaxpop.models.custom.structure.evaluation import log_densities
 from jaxpop.models.custom.structure.graph import arithmetic_in, graph_of
 from jaxpop.models.custom.structure.layout import BlockLayout, Layout, Point
+from jaxpop.models.custom.structure.narrowing import narrower_widths
 from jaxpop.models.custom.structure.slots import Coupled
-from jaxpop.models.custom.structure.sums import Sums
+from jaxpop.models.custom.structure.sums import Sums, flat_totals
 from jaxpop.running.caches.compiled import kept_on_disk
 
 _DRAWS = 16
 _MOST_PROBED = 32
 _LOGITS = np.array([-12.0, 12.0, -9.0, 9.0, 0.0, 1.0])
 _SUM_TOLERANCE, _ROUNDINGS = 2e-4, 16
-# These run once, so optimising them would take longer than it saves.
-_UNOPTIMISED: Any = {"xla_backend_optimization_level": 0}
+_MOST_BASELINE, _MOST_RESPONSES = 8, 2**17
 
 
 @kept_on_disk()
-def discover(model: Model) -> Layout:
+def discover(model: Model, branching: bool = False) -> Layout:
+    """With `branching`, a branch that depends on k is cheap, as it is on the CPU."""
     positions = jax.device_get(_draw(model, _spread_of_ks(model)))
     first = jax.tree.map(lambda leaf: leaf[0], positions)
     blocks = (
@@ -63,7 +64,22 @@ def discover(model: Model) -> Layout:
         exchangeable = _is_exchangeable(model, layout, points, block.name)
         found.append(BlockLayout(block.name, block.k_max, coordinates, exchangeable, additive))
     shared = _with_bounds(model, layout, points, None, layout.shared)
-    return replace(layout, blocks=tuple(found), shared=shared, cancels=cancels)
+    layout = replace(layout, blocks=tuple(found), shared=shared, cancels=cancels)
+    if layout.additive:
+        return replace(layout, baseline=_baseline(model, layout, first))
+    if branching and found and not layout.costly:
+        return replace(layout, widths=narrower_widths(model, found[0].name, positions))
+    return layout
+
+
+def _baseline(model: Model, layout: Layout, position: Position) -> tuple[int, ...]:
+    if not (layout.differentiable and layout.shared.size):
+        return ()
+    sums, numbers = Sums(model, position, layout.additive), np.arange(layout.shared.size)
+    by_site = layout.shared.sites(numbers)
+    added = sorted(int(i) for site in sums.added_sites() for i in by_site[site].ravel())
+    responses = len(added) * jax.eval_shape(flat_totals, sums.zeros).size
+    return tuple(added) if len(added) <= _MOST_BASELINE and responses <= _MOST_RESPONSES else ()
 
 
 def _spread_of_ks(model: Model) -> dict[str, np.ndarray]:
@@ -75,7 +91,7 @@ def _spread_of_ks(model: Model) -> dict[str, np.ndarray]:
     return ks
 
 
-@partial(jax.jit, compiler_options=_UNOPTIMISED)
+@partial(jax.jit, compiler_options=RUN_ONCE)
 def _draw(model: Model, ks: dict[str, Array]) -> Position:
     return jax.vmap(model.sample_prior)(noise.split(jax.random.key(0), _DRAWS), ks)
 
@@ -91,7 +107,7 @@ def _is_additive(model: Model, block: str, positions: Position) -> tuple[bool, b
     return bool(equal.all()), not safe.all()
 
 
-@partial(jax.jit, static_argnums=0, compiler_options=_UNOPTIMISED)
+@partial(jax.jit, static_argnums=0, compiler_options=RUN_ONCE)
 def _check_sums(name: str, model: Model, positions: Position) -> tuple[Array, Array]:
     """Whether the contributions add up to the model's sums, and one can be taken out again."""
     sums, float_type = Sums(model, take(positions, 0), (name,)), jnp.result_type(float)

@@ -42,6 +42,9 @@ class Layout:
     has_gradient: bool = False
     costly: bool = False  # the likelihood runs on the host
     cancels: bool = False  # taking a contribution from a sum loses digits that matter
+    baseline: tuple[int, ...] = ()  # the shared numbers that are added to the sums
+    # Without sums: fewer slots of the first block that the likelihood can also run on.
+    widths: tuple[int, ...] = field(default=(), metadata={"follows_machine": True})
 
     @property
     def additive(self) -> tuple[str, ...]:

@@ -16,6 +16,13 @@ from jaxpop.models.custom.structure.rewriting import quick_rule
 from jaxpop.models.custom.structure.slots import Coupled, OneSlot, Term, one_slot, slot_rule
 
 Totals = dict[str, list[Array]]  # by block
+_ADDING = ("add", "sub")
+_LINEAR = {*_ADDING, "mul", "div", "neg", "dot_general", "conv_general_dilated", "select_n"}
+_LINEAR |= {"broadcast_in_dim", "reshape", "squeeze", "transpose", "convert_element_type"}
+
+
+def flat_totals(totals: Totals) -> Array:
+    return jnp.concatenate([total.ravel() for total in jax.tree.leaves(totals)])
 
 
 class Sums:
@@ -60,6 +67,19 @@ class Sums:
         """Whether a change of the shared sites can change a contribution."""
         read = self._graph.ancestors(self._cuts[block])
         return bool(read.intersection(self._inputs.shared.values()))
+
+    def added_sites(self) -> list[str]:
+        """The shared sites in what is added to a sum, but for those that a contribution reads."""
+        cuts = [number for own in self._cuts.values() for number in own]
+        linear, added = set(cuts), set()
+        for node in self._graph.nodes:
+            name, others = node.equation.primitive.name, set(node.inputs) - linear
+            squares = name not in (*_ADDING, "select_n") and len(node.inputs) > 1 and not others
+            if name in _LINEAR and linear.intersection(node.inputs) and not squares:
+                linear.update(node.outputs)
+                added |= others if name in _ADDING else set()
+        read = (self._graph.ancestors(list(added)) | added) - self._graph.ancestors(cuts)
+        return [site for site, number in self._inputs.shared.items() if number in read]
 
     @property
     def arithmetic(self) -> int:

@@ -22,6 +22,7 @@ from jaxpop.models.custom.warmup import effort, joint, k_weights, peaks, search
 from jaxpop.models.custom.warmup.components import learn_clusters, learn_gap
 from jaxpop.models.custom.warmup.hints import hinted_rows
 from jaxpop.models.custom.warmup.lesson import Lesson
+from jaxpop.models.custom.warmup.response import baseline_response
 from jaxpop.population.state import PopulationState, Revision, Round
 from jaxpop.running.caches.compiled import kept_on_disk
 
@@ -41,6 +42,8 @@ class LearningSweep(GuidedSweep):
         blank: Any = dict.fromkeys(rows, 0), rows, np.zeros(self.layout.shared.size)
         for block in filter(_is_searched, self.layout.blocks):
             search.Scorer(model, self.layout, block, Point(*blank)).compile()
+        if self.layout.baseline:
+            baseline_response(model, self.layout, Point(*blank))
 
     def revise(self, model: Model, states: PopulationState, finished: Round) -> Revision:
         memory: Memory = states.tuning[self.memory_name]
@@ -88,6 +91,10 @@ class _Learner:
             for name, sums in lesson.experience.gaps.items()
         }
         self.guides = self.guides._replace(clusters=clusters, gaps=gaps)
+        if layout.baseline:
+            best = lesson.state_of(int(lesson.scores.argmax()))
+            response = baseline_response(lesson.model, layout, best)
+            self.guides = self.guides._replace(response=response)
         guesses = self._learn_joint()
         if fewer is not None:
             guesses = k_weights.laplace_guesses(layout, clusters[layout.blocks[0].name], *fewer)

@@ -1,9 +1,9 @@
 """Looking for components that no chain holds, however narrow their peaks.
 
 Independent batches of prior draws are each tried as one more component, and the best few of each
-batch climb to their peaks. Batches grow until they keep finding the same peaks: a higher one, whose foot is
-wider, would then hardly have been missed by all. A peak that belongs in the model joins it, and the
-search goes on in what remains.
+batch climb to their peaks. Batches grow until they keep finding the same peaks: a higher one, whose
+foot is wider, would then hardly have been missed by all. A peak that belongs in the model joins it,
+and the search goes on in what remains.
 """
 
 from functools import partial

@@ -15,6 +15,7 @@ from jaxpop.core.model import evaluate
 from jaxpop.models.custom.moves import flat_chain
 from jaxpop.models.custom.moves.guides import Clusters, Guides, Joint, Normals
 from jaxpop.models.custom.moves.kinds import kinds_of
+from jaxpop.models.custom.moves.proposals.protocol import pick_weighted
 from jaxpop.models.custom.moves.reweighted import Reweighted
 from jaxpop.models.custom.moves.scales import first_scales
 from jaxpop.models.custom.moves.turn import take_turn
@@ -31,13 +32,14 @@ STEPS = 6
 def waves(observed):
     """Additive, with a free, a bounded and a periodic number. Its prior tells slots apart."""
     gain = numpyro.sample("gain", dist.Uniform(0.3, 2.0))
+    offset = numpyro.sample("offset", dist.Uniform(-0.6, 0.6))
     with jaxpop.components("k", 3, [2, 3, 3, 2]) as mask:
         level = numpyro.sample("level", dist.Normal(0.3 * np.arange(3), 0.5 + 0.1 * mask.sum()))
         phase = numpyro.sample("phase", dist.Uniform(0.0, 2 * np.pi))
         size = numpyro.sample("size", dist.Uniform(0.2, 1.5))
     each = level[:, None] + gain * size[:, None] * jnp.cos(phase[:, None] + np.arange(2.0))
     total = jnp.where(mask[:, None], each, 0).sum(axis=0) / (0.7 + 0.15 * mask.sum())
-    numpyro.sample("observed", dist.Normal(total, 0.9), obs=observed)
+    numpyro.sample("observed", dist.Normal(offset + total, 0.9), obs=observed)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -80,9 +82,10 @@ def arbitrary_guides(layout):
     guides = Guides(
         clusters={"k": clusters},
         joint=normals(joint.coordinates, joint.live_size(np.arange(4))),
-        shared_means=np.array([[0.5], [0.0], [-0.3], [0.2]]),
-        shared_scales=np.array([[1.0], [1.6], [0.9], [1.5]]),
+        shared_means=np.array([[0.5, 0], [0.0, 0.1], [-0.3, 0], [0.2, -0.1]]),
+        shared_scales=np.array([[1.0, 1], [1.6, 1.1], [0.9, 1], [1.5, 0.9]]),
         gaps={"k": np.array([[-0.2, 0.05, -0.1], [0.3, 0.1, 0.15]])},
+        response=np.array([[-0.3, -0.15]]),
         patterns=np.zeros(0),
         rates=np.zeros(0),
         resums=False,
@@ -110,7 +113,7 @@ def trial():
     model = jaxpop.from_numpyro(waves, np.array([1.8, -0.3]))
     layout = discover(model)
     (block,) = layout.blocks
-    assert block.additive and not block.exchangeable
+    assert block.additive and not block.exchangeable and layout.baseline == (1,)
     assert block.coordinates.bounded == (False, True, True)
     assert block.coordinates.periodic == (False, True, False)
     bench = Bench(model, jaxpop.Ladder([1], constrained=[(1, 3, 0.4)]), replicates=8000)
@@ -119,14 +122,14 @@ def trial():
 
 JUMP = ["likelihood", "prior", "direction", "proposal"]
 TERMS = {
-    "walk": ["likelihood", "prior", "jacobian"],
+    "walk": ["likelihood", "prior", "jacobian", "baseline"],
     "shared walk": ["likelihood", "prior", "jacobian"],
-    "local walk": ["likelihood", "prior", "proposal", "jacobian"],
+    "local walk": ["likelihood", "prior", "proposal", "jacobian", "baseline"],
     "joint walk": ["likelihood", "prior", "proposal", "jacobian"],
-    "replacement": ["likelihood", "prior", "selection", "proposal", "jacobian"],
+    "replacement": ["likelihood", "prior", "selection", "proposal", "jacobian", "baseline"],
     "pair walk": ["likelihood", "prior", "selection", "proposal", "jacobian"],
     "birth": JUMP,
-    "learnt birth": [*JUMP, "selection", "jacobian"],
+    "learnt birth": [*JUMP, "selection", "jacobian", "baseline"],
     "birth with shared sites": [*JUMP, "selection", "jacobian"],
     "joint birth": [*JUMP, "jacobian"],
     "split": [*JUMP, "selection", "jacobian"],
@@ -140,7 +143,7 @@ def test_every_kind_is_tested(trial):
 @pytest.mark.parametrize("name", TERMS)
 def test_the_kind_is_invariant_and_needs_each_term(trial, name):
     # A pair is picked unevenly only at k = 3, so that term's absence takes longer to show.
-    model, trial.steps = trial.bench.model, {"pair walk": 10, "split": 3}.get(name, 1)
+    model, trial.steps = trial.bench.model, {"pair walk": 10, "split": 6}.get(name, 1)
     index = [kind.labels[0] for kind in kinds_of(trial.moves.layout)].index(name)
     comparison, tallies = trial.run(model=WithKind(model, np.int32(index)))
     assert comparison.passed, comparison.worst
@@ -156,6 +159,24 @@ def test_the_kind_is_invariant_and_needs_each_term(trial, name):
         trial.steps = steps if term == "selection" else min(steps, 2)
         broken, _ = trial.run(without=term, model=WithKind(model, np.int32(index)))
         assert not broken.passed, f"dropping {term!r} went unnoticed: {broken.worst}"
+
+
+def test_weighted_picks_follow_their_weights_and_skip_the_empty():
+    weights = jnp.array([0.0, 3, 1e-3, 0, 1, 0, 0])
+    uniforms = (jnp.arange(40_010) + 0.5) / 40_010
+    picks = jax.vmap(pick_weighted, (0, None, None))(uniforms, weights, 5)
+    np.testing.assert_allclose(np.bincount(picks, minlength=7), 1e4 * weights, atol=1)
+
+
+def test_the_nearest_cluster_is_the_one_with_the_highest_score():
+    rng = np.random.default_rng(0)
+    normals = Normals(None, None, None, rng.normal(0, 5, 512))
+    clusters = Clusters(normals, rng.normal(size=512), None, None, None)
+    squares = rng.exponential(size=(200, 512)) * 10 ** rng.uniform(0, 6, (200, 1))
+    squares[:, ::7] = np.inf
+    scores = clusters.log_shares + normals.log_heights - squares / 2
+    found = scores[np.arange(200), jax.vmap(clusters.nearest)(squares)]
+    np.testing.assert_allclose(found, scores.max(axis=1), 2**-13, 1e-5)
 
 
 def test_the_swap_with_the_flat_chain():

@@ -115,6 +115,20 @@ def test_what_is_no_sum_is_not_taken_for_one(name):
     assert not _is_additive(Likelihood(NOT_ADDITIVE[name]), "k", positions())[0]
 
 
+@pytest.mark.parametrize(
+    ("mean", "added"),
+    [
+        (lambda m, a, v, s: jnp.exp(s) * T + 2 * (m * a) @ (v[:, :1] * T), ["s"]),
+        (lambda m, a, v, s: ((m * a) @ (v[:, :1] * T) - s) @ MATRIX, ["s"]),
+        (lambda m, a, v, s: (m * a) @ (v[:, :1] * T) / s, []),
+        (lambda m, a, v, s: s + (m * a) @ (v[:, :1] * T * s), []),
+    ],
+)
+def test_a_baseline_is_added_to_the_sums_and_read_by_no_component(mean, added):
+    one = jax.tree.map(lambda leaf: leaf[3], positions())
+    assert Sums(Likelihood(mean), one, ("k",)).added_sites() == added
+
+
 def test_a_sum_that_subtraction_would_spoil_is_noticed():
     def log_density(m, a, v, s):
         return jnp.log(1e-30 + m @ jnp.exp(-200 * (a[:, None] - T / 2) ** 2))

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.core import noise
 from jaxpop.core.state import take
 from jaxpop.models.custom.moves.proposals.protocol import (
     Proposal,
@@ -14,6 +13,7 @@ from jaxpop.models.custom.moves.proposals.protocol import (
     component,
     edited,
     pick,
+    pick_weighted,
     proposal,
 )
 from jaxpop.models.custom.structure.layout import BlockLayout
@@ -72,9 +72,8 @@ def learnt_birth(
 
     log_deaths = clusters.log_deaths[edge]
     log_weights = jnp.where(jnp.arange(block.k_max) < k, log_deaths[state.clusters[name]], -jnp.inf)
-    slot = jnp.where(
-        removes, noise.choose(random.key, log_weights), pick(random.uniforms[2], k + 1)
-    )
+    weights, uniform = jnp.exp(log_weights), random.uniforms[2]
+    slot = jnp.where(removes, pick_weighted(uniform, weights, k), pick(uniform, k + 1))
     old = component(state, block, slot)
 
     both = jnp.stack([old, new])
@@ -85,7 +84,7 @@ def learnt_birth(
     cluster = clusters.nearest(distances[1])
     log_picked = jnp.stack([take(log_weights, slot), log_deaths[cluster]])
     staying = ~removes | (jnp.arange(block.k_max) != slot)
-    others = jnp.where(staying, jnp.exp(log_weights), 0).sum()
+    others = jnp.where(staying, weights, 0).sum()
     log_picked -= jnp.log(others + jnp.exp(log_picked))
 
     def back_less_there(values: Array) -> Array:

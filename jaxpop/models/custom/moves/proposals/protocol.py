@@ -111,6 +111,13 @@ def pick(uniform: Array, count: ArrayLike) -> Array:
     return jnp.clip((uniform * count).astype(jnp.int32), 0, jnp.maximum(count, 1) - 1)
 
 
+def pick_weighted(uniform: Array, weights: Array, count: Array) -> Array:
+    """One of the first `count`, in proportion to `weights`, which are 0 from there on."""
+    running = jnp.cumsum(weights)
+    passed = (running <= uniform * running[-1]).sum(dtype=jnp.int32)
+    return jnp.minimum(passed, jnp.maximum(count, 1) - 1)
+
+
 def edited(values: Array, slot: Array, new: Array, removes: Array, adds: Array) -> Array:
     """`values` [k_max, ...] with the entry at `slot` removed, `new` added there, or both."""
     slots = jnp.arange(len(values)).reshape((-1,) + (1,) * (values.ndim - 1))

@@ -13,7 +13,6 @@ from jax import Array, lax
 from jax.scipy.stats import norm
 from jax.typing import ArrayLike
 
-from jaxpop.core import noise
 from jaxpop.core.state import put
 from jaxpop.models.custom.moves.proposals.protocol import (
     Proposal,
@@ -23,6 +22,7 @@ from jaxpop.models.custom.moves.proposals.protocol import (
     component,
     edited,
     pick,
+    pick_weighted,
     proposal,
 )
 from jaxpop.models.custom.structure.layout import BlockLayout
@@ -68,11 +68,11 @@ def refit(
         return jnp.where(pairs, 1 / (1 + squares) ** 2 + 1e-12, 0)
 
     before = nearness(point.rows[name], k)
-    slot_key, partner_key = noise.split(random.key)
-    chosen = noise.choose(slot_key, jnp.log(before.sum(axis=1)))
-    slot = jnp.where(removes, chosen, pick(random.uniforms[1], k + 1))
-    near = noise.choose(partner_key, jnp.log(before[chosen]))
-    partner_slot = jnp.where(removes, near, pick(random.uniforms[2], k))
+    slot_draw, partner_draw = random.uniforms[1:3]
+    chosen = pick_weighted(slot_draw, before.sum(axis=1), k)
+    slot = jnp.where(removes, chosen, pick(slot_draw, k + 1))
+    near = pick_weighted(partner_draw, before[chosen], k)
+    partner_slot = jnp.where(removes, near, pick(partner_draw, k))
     old, partner = component(state, block, slot), component(state, block, partner_slot)
 
     learnt = setting.guides.gaps[name]
@@ -130,7 +130,7 @@ def refit(
         state,
         point.with_rows(name, new_rows, new_k),
         possible=jnp.where(jumps, direction.possible & (k >= 1), k >= 2),
-        allowed=(inside | ~adds) & allowed[0] & jnp.isfinite(log_fits).all(),
+        allowed=(inside | ~adds) & allowed[0] & jnp.isfinite(log_fits + log_picked).all(),
         changed=changed,
         notes=[jnp.where(k >= 1, log_lengths[0], jnp.nan), jnp.where(jumps, gap, jnp.nan)],
         direction=jnp.where(jumps, direction.signed(direction.log_odds), 0),
