@@ -41,12 +41,12 @@ def exchange(
 
 
 def crossings(steps: Steps, size: int) -> Array:
-    """[3, size]: at each k, the steps taken, and the jumps accepted upwards and downwards."""
+    """[3, size]: at each k, the steps taken, and the jumps accepted to k + 1 and to k - 1."""
     accepted = steps.accepted > 0
     events = [
         jnp.ones_like(accepted),
-        accepted & (steps.k_change > 0),
-        accepted & (steps.k_change < 0),
+        accepted & (steps.k_change == 1),
+        accepted & (steps.k_change == -1),
     ]
     at = steps.k[:, None] == jnp.arange(size)
     return (jnp.stack(events)[:, :, None] & at).sum(axis=1, dtype=jnp.int32)

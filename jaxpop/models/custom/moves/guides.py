@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +13,7 @@ from jaxpop.models.custom.structure.coordinates import Coordinates
 from jaxpop.models.custom.structure.layout import BlockLayout, Layout
 
 DEGREES_OF_FREEDOM = 10
+WHOLE_NORMALS, _MOST_WHOLE_NUMBERS = 24, 24
 _MOST_JOINT_NUMBERS, _MOST_ORDERED_NUMBERS = 160, 64
 _MOST_ENTRIES, _MOST_CLUSTERS = 2**18, 2**9
 
@@ -79,6 +81,26 @@ class Clusters(NamedTuple):
         return constant + (top := scores.max()) + jnp.log(jnp.exp(scores - top).sum())
 
 
+class WholeStates(NamedTuple):
+    """Normals of the shared sites and the first block's sorted components, in stored coordinates.
+
+    Past a normal's live numbers, its mean is 0 and its factor the identity.
+    """
+
+    normals: Normals
+    ks: Array  # [WHOLE_NORMALS]; -1 for one that is not used
+    log_weights: Array
+    sorted_by: Array  # []: which of a component's numbers
+
+    @classmethod
+    def unused(cls, size: int) -> "WholeStates":
+        normals = Normals.of(
+            np.zeros((WHOLE_NORMALS, size)), np.tile(np.eye(size), (WHOLE_NORMALS, 1, 1))
+        )
+        ks = jnp.full(WHOLE_NORMALS, -1, jnp.int32)
+        return cls(jax.tree.map(jnp.asarray, normals), ks, jnp.zeros(WHOLE_NORMALS), jnp.int32(0))
+
+
 class Guides(NamedTuple):
     clusters: dict[str, Clusters]
     joint: Normals  # of the vector of `Joint`, at each k of the first block or at all alike
@@ -91,6 +113,7 @@ class Guides(NamedTuple):
     patterns: Array  # [2, turns, steps]: the kind of proposal at each step
     rates: Array  # [2, extra moves]: the tries of each in a turn
     resums: Array  # []: every step adds up its sums afresh
+    whole: WholeStates | None = None
 
 
 class Joint(NamedTuple):
@@ -123,6 +146,20 @@ class Joint(NamedTuple):
             return shared
         slots = jnp.tile(self.ordered.coordinates.spreads(model), self.ordered.k_max)
         return jnp.concatenate([shared, slots])
+
+
+def whole_slots(layout: Layout) -> int:
+    """The largest k at which whole states are drawn; 0 if they never are."""
+    if not (layout.costly and layout.blocks and layout.blocks[0].exchangeable):
+        return 0
+    block = layout.blocks[0]
+    slots = min((_MOST_WHOLE_NUMBERS - layout.shared.size) // block.coordinates.size, block.k_max)
+    return slots if slots > 1 else 0
+
+
+def whole_size(layout: Layout) -> int:
+    slots = whole_slots(layout)
+    return slots and layout.shared.size + slots * layout.blocks[0].coordinates.size
 
 
 def cluster_count(block: BlockLayout) -> int:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.models.custom.moves.guides import Joint
+from jaxpop.models.custom.moves.guides import Joint, whole_slots
 from jaxpop.models.custom.moves.proposals import births, refit, walks
 from jaxpop.models.custom.moves.proposals.protocol import Proposal
+from jaxpop.models.custom.moves.proposals.whole import whole_step
 from jaxpop.models.custom.structure.layout import BlockLayout, Layout
 from jaxpop.moves.birth_death import move_label
 from jaxpop.moves.gradients.hamiltonian import HamiltonianMove
@@ -60,6 +61,11 @@ def kinds_of(layout: Layout) -> tuple[Kind, ...]:
         if name is not None:
             labels, family = _labels(name, "joint birth", "joint death"), f"jumps of {name}"
             kinds.append(step._replace(labels=labels, family=family, variant=1, learnt=True))
+    if whole_slots(layout):
+        name = layout.blocks[0].name
+        step = Kind(whole_step, (), name, f"jumps of {name}", 4, moves_shared=True, learnt=True)
+        kinds.append(step._replace(labels=_labels(name, "whole jump"), variant=1))
+        kinds.append(step._replace(labels=_labels(name, "whole walk"), family=f"walks of {name}"))
     return tuple(kinds)
 
 

@@ -11,7 +11,14 @@ from jaxpop.core.batching import batch_first
 from jaxpop.core.model import Model
 from jaxpop.core.state import Chain, Position, PyTree, Rung, select
 from jaxpop.models.custom.moves import scales as adaptation
-from jaxpop.models.custom.moves.guides import Guides, Joint, Normals, first_clusters
+from jaxpop.models.custom.moves.guides import (
+    Guides,
+    Joint,
+    Normals,
+    WholeStates,
+    first_clusters,
+    whole_size,
+)
 from jaxpop.models.custom.moves.kinds import (
     CYCLE,
     extras_of,
@@ -86,6 +93,7 @@ def first_guides(model: Model, layout: Layout, position: Position) -> Guides:
         patterns=jnp.asarray([patterns_of(kinds, weights, steps_of(layout))] * 2),
         rates=jnp.array([rates] * 2, float),
         resums=jnp.bool_(layout.cancels),
+        whole=WholeStates.unused(whole_size(layout)) if whole_size(layout) else None,
     )
 
 

@@ -14,7 +14,7 @@ from jaxpop.core.metropolis import accept, likelihood_term
 from jaxpop.core.model import Model, k_range
 from jaxpop.core.state import Chain, Rung, select, take
 from jaxpop.models.custom.moves.baseline import shifted
-from jaxpop.models.custom.moves.guides import DEGREES_OF_FREEDOM, Guides, Joint
+from jaxpop.models.custom.moves.guides import DEGREES_OF_FREEDOM, Guides, Joint, whole_size
 from jaxpop.models.custom.moves.kinds import Kind, kinds_of
 from jaxpop.models.custom.moves.proposals.protocol import (
     TERMS,
@@ -84,7 +84,7 @@ def take_turn(
 
 def _randomness(key: Array, layout: Layout, steps: int) -> Randomness:
     own_key, uniform_key, normal_key, stretch_key = noise.split(key, 4)
-    size = max(2 * widest(layout), Joint.of(layout).coordinates.size, 2)
+    size = max(2 * widest(layout), Joint.of(layout).coordinates.size, whole_size(layout), 2)
     halves = -jnp.log(noise.uniform(stretch_key, (DEGREES_OF_FREEDOM // 2, steps)))
     return Randomness(
         noise.split(own_key, steps),

@@ -23,6 +23,7 @@ from jaxpop.models.custom.warmup.components import learn_clusters, learn_gap
 from jaxpop.models.custom.warmup.hints import hinted_rows
 from jaxpop.models.custom.warmup.lesson import Lesson
 from jaxpop.models.custom.warmup.response import baseline_response
+from jaxpop.models.custom.warmup.sorted_states import learn_whole_states
 from jaxpop.population.state import PopulationState, Revision, Round
 from jaxpop.running.caches.compiled import kept_on_disk
 
@@ -95,6 +96,10 @@ class _Learner:
             best = lesson.state_of(int(lesson.scores.argmax()))
             response = baseline_response(lesson.model, layout, best)
             self.guides = self.guides._replace(response=response)
+        if self.guides.whole is not None:
+            cold_ks = lesson.cold.ks[layout.blocks[0].name]
+            whole = learn_whole_states(layout, lesson.draws, cold_ks, lesson.generator)
+            self.guides = self.guides._replace(whole=whole)
         guesses = self._learn_joint()
         if fewer is not None:
             guesses = k_weights.laplace_guesses(layout, clusters[layout.blocks[0].name], *fewer)

@@ -1,6 +1,6 @@
 """Each kind of proposal alone, with arbitrary guides, on tempered and constrained chains."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import jaxpop
 from jaxpop.core.metropolis import Tally
 from jaxpop.core.model import evaluate
 from jaxpop.models.custom.moves import flat_chain
-from jaxpop.models.custom.moves.guides import Clusters, Guides, Joint, Normals
+from jaxpop.models.custom.moves.guides import Clusters, Guides, Joint, Normals, WholeStates
 from jaxpop.models.custom.moves.kinds import kinds_of
 from jaxpop.models.custom.moves.proposals.protocol import pick_weighted
 from jaxpop.models.custom.moves.reweighted import Reweighted
@@ -58,6 +58,20 @@ class WithKind(Reweighted):
         return cls(*children)
 
 
+def arbitrary_whole_states(rng):
+    """Of two shared numbers and three for each component, roughly as wide as the prior."""
+    ks, means, factors = np.array([0, 1, 1, 2, 2, 3, -1]), np.zeros((7, 11)), np.zeros((7, 11, 11))
+    for k, mean, factor in zip(ks, means, factors, strict=True):
+        live, widths = 2 + 3 * max(k, 0), np.array([1.7, 1.7, *[0.6, 1.7, 1.7] * 3])
+        mean[:live] = (0.3 * widths * rng.normal(size=11))[:live]
+        mean[2:live:3] += 0.3 * np.arange(k)
+        shape = np.eye(11) * rng.uniform(0.8, 1.1) + np.tril(rng.normal(0, 0.08, (11, 11)), -1)
+        factor[:] = np.eye(11)
+        factor[:live, :live] = (widths[:, None] * shape)[:live, :live]
+    log_weights = np.append(np.log([1, 6, 3, 1, 2, 2]), -np.inf)
+    return WholeStates(Normals.of(means, factors), ks, log_weights, 0)
+
+
 def arbitrary_guides(layout):
     rng, joint = np.random.default_rng(0), Joint.of(layout)
 
@@ -81,7 +95,7 @@ def arbitrary_guides(layout):
     )
     guides = Guides(
         clusters={"k": clusters},
-        joint=normals(joint.coordinates, joint.live_size(np.arange(4))),
+        joint=normals(joint.coordinates, map(joint.live_size, range(4))),
         shared_means=np.array([[0.5, 0], [0.0, 0.1], [-0.3, 0], [0.2, -0.1]]),
         shared_scales=np.array([[1.0, 1], [1.6, 1.1], [0.9, 1], [1.5, 0.9]]),
         gaps={"k": np.array([[-0.2, 0.05, -0.1], [0.3, 0.1, 0.15]])},
@@ -89,6 +103,7 @@ def arbitrary_guides(layout):
         patterns=np.zeros(0),
         rates=np.zeros(0),
         resums=False,
+        whole=arbitrary_whole_states(rng),
     )
     return jax.tree.map(jnp.asarray, guides)
 
@@ -158,6 +173,29 @@ def test_the_kind_is_invariant_and_needs_each_term(trial, name):
     for term in TERMS[name]:
         trial.steps = steps if term == "selection" else min(steps, 2)
         broken, _ = trial.run(without=term, model=WithKind(model, np.int32(index)))
+        assert not broken.passed, f"dropping {term!r} went unnoticed: {broken.worst}"
+
+
+@pytest.fixture(scope="module")
+def whole_trial(trial):
+    """As if the slots were alike and each likelihood costly. The ratio must hold regardless."""
+    layout = trial.moves.layout
+    block = replace(layout.blocks[0], exchangeable=True, additive=False)
+    return trial.bench.trial(Turn(replace(layout, blocks=(block,), costly=True, baseline=())), 3)
+
+
+@pytest.mark.parametrize(
+    ("name", "terms"),
+    [("whole walk", ["likelihood", "prior", "proposal"]), ("whole jump", [*JUMP, "selection"])],
+)
+def test_whole_states_are_invariant_and_need_each_term(whole_trial, name, terms):
+    index = [kind.labels[0] for kind in kinds_of(whole_trial.moves.layout)].index(name)
+    model = WithKind(whole_trial.bench.model, np.int32(index))
+    comparison, tallies = whole_trial.run(model=model)
+    assert comparison.passed, comparison.worst
+    assert tallies["turn"].accepted.sum() > 0.02 * tallies["turn"].proposed.sum()
+    for term in terms:
+        broken, _ = whole_trial.run(without=term, model=model)
         assert not broken.passed, f"dropping {term!r} went unnoticed: {broken.worst}"
 
 

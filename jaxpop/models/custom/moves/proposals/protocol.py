@@ -111,7 +111,7 @@ def pick(uniform: Array, count: ArrayLike) -> Array:
     return jnp.clip((uniform * count).astype(jnp.int32), 0, jnp.maximum(count, 1) - 1)
 
 
-def pick_weighted(uniform: Array, weights: Array, count: Array) -> Array:
+def pick_weighted(uniform: Array, weights: Array, count: ArrayLike) -> Array:
     """One of the first `count`, in proportion to `weights`, which are 0 from there on."""
     running = jnp.cumsum(weights)
     passed = (running <= uniform * running[-1]).sum(dtype=jnp.int32)

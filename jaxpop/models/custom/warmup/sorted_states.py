@@ -1,0 +1,76 @@
+"""The mixture that `proposals.whole` draws whole states from, fitted to a round's draws."""
+
+import warnings
+
+import numpy as np
+
+from jaxpop.models.custom.moves.guides import WHOLE_NORMALS, Normals, WholeStates, whole_slots
+from jaxpop.models.custom.structure.layout import Layout, Point
+
+# For each number of a state: the draws that a k needs for its first normal, and for each other.
+_DRAWS_FOR_ONE, _DRAWS_FOR_MORE = 3, 8
+_MOST_AT_ONE_K = 6
+_RIDGE = 0.01  # of each number's variance
+
+
+def learn_whole_states(
+    layout: Layout, draws: Point, cold_ks: np.ndarray, generator: np.random.Generator
+) -> WholeStates:
+    block, slots = layout.blocks[0], whole_slots(layout)
+    ks, rows = np.asarray(draws.ks[block.name]), np.asarray(draws.rows[block.name], float)
+    counts = np.bincount(ks, minlength=slots + 1)[: slots + 1]
+    sizes = layout.shared.size + block.coordinates.size * np.arange(slots + 1)
+
+    def vectors(k: int, sorted_by: int) -> np.ndarray:
+        own = rows[ks == k, :k]
+        own = np.take_along_axis(own, np.argsort(own[..., sorted_by])[..., None], axis=1)
+        return np.hstack([np.asarray(draws.shared, float)[ks == k], own.reshape(len(own), -1)])
+
+    def vagueness(sorted_by: int) -> float:
+        return sum(counts[k] * np.log(vectors(k, sorted_by).var(0) + 1e-12).sum() for k in seen)
+
+    seen = np.flatnonzero(counts > _DRAWS_FOR_ONE * sizes).tolist()
+    sorted_by = min(range(block.coordinates.size), key=vagueness)
+    # Mostly where the posterior is, and a little for the flat chain.
+    wanted = np.bincount(cold_ks.ravel(), minlength=slots + 1)[: slots + 1] / cold_ks.size + 0.02
+    means, factors = np.zeros((WHOLE_NORMALS, sizes[-1])), _identities(sizes[-1])
+    at, weights, used = np.full(WHOLE_NORMALS, -1), np.zeros(WHOLE_NORMALS), 0
+    for k in sorted(seen, key=lambda k: -wanted[k]):
+        size, room = sizes[k], min(_MOST_AT_ONE_K, WHOLE_NORMALS - used)
+        count = min(max(counts[k] // (_DRAWS_FOR_MORE * size), 1) if size else 1, room)
+        own = np.s_[used : used + count]
+        at[own], weights[own], used = k, wanted[k], used + count
+        if size and count:
+            shares, centres, roots = _fitted(vectors(k, sorted_by), count, generator)
+            weights[own], means[own, :size] = wanted[k] * shares, centres
+            factors[own, :size, :size] = roots
+    with np.errstate(divide="ignore"):
+        return WholeStates(Normals.of(means, factors), at, np.log(weights), sorted_by)  # type: ignore[arg-type]
+
+
+def _identities(size: int) -> np.ndarray:
+    return np.tile(np.eye(size), (WHOLE_NORMALS, 1, 1))
+
+
+def _fitted(
+    vectors: np.ndarray, count: int, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Shares, means and Cholesky factors."""
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.mixture import GaussianMixture
+
+    size = vectors.shape[1]
+    centre, scale = vectors.mean(axis=0), vectors.std(axis=0) + 1e-5 * (1 + abs(vectors).max(0))
+    standard = (vectors - centre) / scale
+    mixture = GaussianMixture(count, reg_covar=_RIDGE, random_state=generator.integers(2**31))
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        mixture.fit(standard)
+    # A normal with few draws takes much of its shape from those of all.
+    draws = len(vectors) * mixture.weights_[:, None, None]
+    pooled = np.tensordot(mixture.weights_, mixture.covariances_, 1)
+    covariances = (draws * mixture.covariances_ + 2 * size * pooled) / (draws + size)
+    return (
+        mixture.weights_,
+        centre + scale * mixture.means_,
+        scale[:, None] * np.linalg.cholesky(covariances),
+    )
