@@ -80,7 +80,8 @@ def arbitrary_guides(layout):
         for live in live_sizes:
             widths = np.where(coordinates.bounded, 0.27, 0.6) * rng.uniform(0.6, 1.2)
             factor = widths[:, None] * np.tril(rng.normal(0, 0.15, (coordinates.size,) * 2), -1)
-            factors.append(np.eye(coordinates.size))
+            # Before anything is learnt, slots that are not live have the prior's widths.
+            factors.append(0.3 * np.eye(coordinates.size))
             factors[-1][:live, :live] = (factor + np.diag(widths))[:live, :live]
             means.append(0.5 + 0.5 * widths * rng.normal(size=coordinates.size))
         return Normals.of(np.array(means), np.array(factors))

@@ -168,8 +168,8 @@ class _Step:
     ) -> Array:
         gap = jnp.where(live, self._coordinates.shortest(end - self._centre(normal, start)), 0)
         white = (normal.whiteners * gap).sum(axis=1) / self._size
-        each = white**2 / 2 + jnp.log(self._size * (2 * jnp.pi) ** 0.5)
-        return normal.log_heights - jnp.where(live, each, 0).sum()
+        widths = self._size * jnp.diagonal(normal.factors) * (2 * jnp.pi) ** 0.5
+        return -jnp.where(live, white**2 / 2 + jnp.log(widths), 0).sum()
 
     def _centre(self, normal: Normals, start: Array) -> Array:
         return normal.means + self._keep * self._coordinates.shortest(start - normal.means)
