@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 from jax import Array
 
+from jaxpop.api.population_count import default_populations
 from jaxpop.api.precision import float64_on, in_float64
 from jaxpop.api.preparation import prepared, reviewed, save_review, warn, with_review
+from jaxpop.core.form import for_platform, gpu_form
 from jaxpop.core.model import Model
 from jaxpop.errors import ConvergenceWarning, InputError, StorageError
 from jaxpop.population.kernel import PopulationKernel, population_kernel
@@ -46,17 +49,16 @@ def sample(
     """
     proper = subject_of(model).has_proper_prior
     # A mistake in these should not wait for the model's checks.
-    on_cpu = (
-        Placement(1, Settings.from_keywords(settings).devices).local_devices[0].platform == "cpu"
-    )
+    with for_platform(Placement(1, Settings.from_keywords(settings).devices).platform):
+        on_cpu, populations = not gpu_form(), Settings.populations
     with prepared(model, settings.get("float64")) as (model, notes):
         if ladder is None:
             ladder = Ladder.tuned(hottest=0.0 if proper else _HOTTEST_IF_IMPROPER)
             if moves is None and (moves := model.guided_moves(True, on_cpu)) is not None:
-                fewer = getattr(model, "costly", False) or settings.get("populations") is not None
-                settings = settings if fewer else settings | {"populations": _POPULATIONS}
+                populations = populations if getattr(model, "costly", False) else _POPULATIONS
         result, kind, context = model.result() or (Fit, "model", {})
-        return run_model(result, kind, context, model, key, ladder, moves, settings, notes)
+        chosen = key, ladder, moves, settings, notes, populations
+        return run_model(result, kind, context, model, *chosen)
 
 
 def run_model(
@@ -69,10 +71,17 @@ def run_model(
     moves: "Schedule | None",
     keywords: dict[str, Any],
     notes: Sequence[str] = (),
+    populations: int = Settings.populations,
 ) -> AnyFit:
-    """What `sample` and the `fit_*` functions share. `result` reads `context` from the run."""
+    """What `sample` and the `fit_*` functions share. `result` reads `context` from the run.
+
+    `populations` is the default on the CPU.
+    """
     settings, subject = Settings.from_keywords(keywords), subject_of(model, kind, context)
     ladder = checked_ladder(ladder, subject)
+    if keywords.get("populations") is None:
+        count = default_populations(model, len(ladder), settings, populations)
+        settings = replace(settings, populations=count)
     kernel = kernel_for(model, [ladder], moves, subject)
     return run_kernel(result, kernel, ladder, key, subject, settings, notes)
 

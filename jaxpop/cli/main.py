@@ -15,6 +15,7 @@ _COMMANDS = [
     "select",
     "sweep",
     "report",
+    "benchmark",
 ]
 # The last two are what a shell reports for SIGINT and SIGPIPE.
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141

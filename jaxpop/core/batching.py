@@ -10,6 +10,7 @@ from typing import TypeVar
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxpop.core.form import gpu_form
 from jaxpop.core.state import select
 
 Result = TypeVar("Result")
@@ -37,6 +38,16 @@ def _first_of_batch(size: int, batched: list[bool], value: Array) -> tuple[Array
     return batch_first(value[0] if batched[0] else value), False
 
 
+def loop_length(k: Array, k_max: int) -> Array | int:
+    """Enough turns of a loop over slots for every member of the batch."""
+    return k_max if gpu_form() else batch_max(k)
+
+
 def redo_if(needed: Array, redo: Callable[[], Result], result: Result) -> Result:
-    """`redo()` where `needed`, else `result`. Costs nothing if no member of the batch needs it."""
+    """`redo()` where `needed`, else `result`. Costs nothing if no member of the batch needs it.
+
+    `redo()` must be right everywhere: the GPU's form takes it alone.
+    """
+    if gpu_form():
+        return redo()
     return lax.cond(batch_max(needed), lambda: select(needed, redo(), result), lambda: result)

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from jaxpop.core.form import gpu_form
 from jaxpop.core.state import PyTree
 
 # Compiler options for what runs so little that optimising it would take longer than it saves.
@@ -41,7 +42,7 @@ def jit(function: Callable[..., Any], static_argnums: int | tuple[int, ...] = ()
     """`jax.jit` at full precision, which never runs one class's program for another."""
 
     @cache
-    def for_classes(classes: tuple[type, ...]) -> Callable[..., Any]:
+    def for_classes(classes: tuple[type, ...], form: bool) -> Callable[..., Any]:
         @wraps(function)
         def precise(*arguments: Any) -> Any:
             with full_precision():
@@ -51,7 +52,7 @@ def jit(function: Callable[..., Any], static_argnums: int | tuple[int, ...] = ()
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        return for_classes(classes_in(arguments))(*arguments)
+        return for_classes(classes_in(arguments), gpu_form())(*arguments)
 
     call.clear_cache = for_classes.cache_clear  # type: ignore[attr-defined]
     return call

@@ -17,7 +17,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxpop.core.form import gpu_form, jit_by_form
+
 _GOLDEN = np.uint32(0x9E3779B9)
+# Of a gamma draw, with no loop. All fail with probability under 1e-10, which leaves the mode.
+_FIXED_ATTEMPTS = 8
 
 
 def _mix(word: Array) -> Array:
@@ -104,7 +108,7 @@ def choose_pair(key: Array, log_weights: Array) -> tuple[Array, Array]:
     return row, choose(column_key, log_weights[row])
 
 
-@jax.jit
+@jit_by_form
 def log_gamma(key: Array, shape: Array) -> Array:
     """Logs of Gamma(shape, 1) draws, by Marsaglia and Tsang's rejection method."""
     # Shapes under 1 are drawn at shape + 1 and scaled by u^(1/shape).
@@ -120,12 +124,13 @@ def log_gamma(key: Array, shape: Array) -> Array:
         passed = jnp.log(uniform(uniform_key, shape.shape)) < 3 * offset * _log_remainder(step)
         return attempts + 1, jnp.where(jnp.isnan(steps) & passed, step, steps)
 
-    # The cap ends the loop for a NaN shape; a valid one fails 64 times with probability < 1e-80.
-    _, steps = lax.while_loop(
-        lambda carry: jnp.isnan(carry[1]).any() & (carry[0] < 64),
-        attempt,
-        (jnp.int32(0), jnp.full(shape.shape, jnp.nan, float)),
-    )
+    start = jnp.int32(0), jnp.full(shape.shape, jnp.nan, float)
+    if gpu_form():
+        tried = lax.fori_loop(0, _FIXED_ATTEMPTS, lambda _, c: attempt(c), start, unroll=True)
+        steps = jnp.nan_to_num(tried[1])
+    else:
+        # The cap is for a NaN shape; a valid one fails 64 times with probability < 1e-80.
+        _, steps = lax.while_loop(lambda c: jnp.isnan(c[1]).any() & (c[0] < 64), attempt, start)
     boost = jnp.where(small, jnp.log(uniform(boost_key, shape.shape)) / shape, 0)
     return (jnp.log(offset * (1 + steps) ** 3) + boost).reshape(layout)
 

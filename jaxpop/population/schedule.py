@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxpop.core import noise
 from jaxpop.core.batching import batch_max
+from jaxpop.core.form import gpu_form
 from jaxpop.core.metropolis import Tallies
 from jaxpop.core.model import Model
 from jaxpop.core.state import PyTree, select
@@ -126,5 +127,7 @@ def _mutate(move: ChainMove, key: Array, state: PopulationState, model: Model) -
         better = jax.vmap(move.adapt, (0, 0, 0, None))(tuning, chains, tallies, state.sweep)
         return select(state.adapting, better, tuning)
 
-    new_tuning = lax.cond(batch_max(state.adapting), adapted, lambda: tuning)
+    new_tuning = (
+        adapted() if gpu_form() else lax.cond(batch_max(state.adapting), adapted, lambda: tuning)
+    )
     return state._replace(tuning={**state.tuning, move.labels[0]: new_tuning}), tallies

@@ -35,6 +35,7 @@ class Placement:
         self.padded = self.per_device * len(devices)
         self.local_devices = [d for d in devices if d.process_index == jax.process_index()]
         self.leads = not self.spans_processes or jax.process_index() == 0
+        self.platform, self.device_count = devices[0].platform, len(devices)
         self.description = f"{len(devices)} × {devices[0].device_kind}"
         self._threads = len(devices) if cores > 1 else 1
         self._mesh = Mesh(np.array(devices[:: self._threads]), (AXIS,))

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpop.core.compiling import RUN_ONCE
 from jaxpop.core.state import PyTree, Rung, take
 from jaxpop.errors import InputError
 from jaxpop.population.kernel import START_ATTEMPTS, is_finite
@@ -55,7 +56,9 @@ class Populations:
         placement = self.placement
         with ThreadPoolExecutor(1) as pool:
             # XLA compiles the start while Python traces the sweep.
-            compiled_start = pool.submit(self._start.compile)
+            # It runs once, but a warm start repeats the gradient hundreds of times.
+            climbs = getattr(self._kernel.model, "warm_start", None) is not None
+            compiled_start = pool.submit(self._start.compile, None if climbs else RUN_ONCE)
             self.compile()
         # Starts run from one end of the range of k to the other.
         spreads = np.linspace(0, 1, self._each) if self._each > 1 else np.array([0.5])

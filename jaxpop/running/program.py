@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpop.core.compiling import classes_in, full_precision
+from jaxpop.core.form import for_platform, gpu_form
 from jaxpop.core.state import PyTree
 from jaxpop.running.caches import compiled, traced
 
@@ -32,16 +33,16 @@ class Program:
         self._threads, self._sharded = threads, NamedSharding(mesh, PartitionSpec(AXIS))
         share = jax.tree.map(lambda leaf: self._resized(leaf, leaf.shape[0] // threads), members)
         arguments = common, _without_empties(share)
-        jitted = mapped(function, mesh, classes_in(arguments))
+        jitted = mapped(function, mesh, classes_in(arguments), gpu_form())
         self.lowered = traced.lower(jitted, function, arguments, self._sharded)
         outputs = _with_empties(self.lowered.out_info, jax.ShapeDtypeStruct)
         self.out_info = jax.tree.map(
             lambda leaf: self._resized(leaf, leaf.shape[0] * threads), outputs
         )
 
-    def compile(self) -> "Program":
+    def compile(self, options: dict[str, Any] | None = None) -> "Program":
         with compiled.kept_on_disk():
-            self._compiled = self.lowered.compile()
+            self._compiled = self.lowered.compile(options)
         return self
 
     def memory_analysis(self) -> Any:
@@ -70,8 +71,10 @@ class Program:
 
 
 @cache
-def mapped(function: Function, mesh: Mesh, classes: tuple[type, ...] = ()) -> Any:
-    """One jitted function for each set of `classes`, which JAX might take for one another."""
+def mapped(
+    function: Function, mesh: Mesh, classes: tuple[type, ...] = (), form: bool = False
+) -> Any:
+    """One jitted function for each `form` and set of `classes`, which JAX cannot tell apart."""
     # shard_map, not automatic sharding: loops that follow the live k then need no collective.
     sharded = jax.shard_map(
         jax.vmap(function, (None, 0)),
@@ -82,7 +85,7 @@ def mapped(function: Function, mesh: Mesh, classes: tuple[type, ...] = ()) -> An
     )
 
     def over_members(common: PyTree, members: PyTree) -> PyTree:
-        with full_precision():
+        with full_precision(), for_platform(mesh.devices.flat[0].platform):
             return _without_empties(sharded(common, _with_empties(members, jnp.zeros)))
 
     return jax.jit(over_members)

@@ -26,6 +26,7 @@ class Settings:
     warmup: warm-up sweeps. By default a fifth of `sweeps` (at least 300) or of `seconds`, or else
         until the populations agree.
     populations: independent populations, whose agreement gives the errors and the verdict.
+        By default 8 or 16 on the CPU, and on a GPU up to 128, as its memory allows.
     draws: keep between this many and twice as many draws of the parameters, over all populations
         and evenly spaced; a short run keeps every sweep.
     progress: show a bar on standard error; by default only in a terminal or a notebook.

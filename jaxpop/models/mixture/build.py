@@ -1,6 +1,7 @@
 """From a table of numbers to a mixture model, refusing what cannot be fitted."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ from jaxpop.models.mixture.ties import Rounding
 FAMILIES = ("learnt", "t", "normal")
 COVARIANCES = ("full", "diagonal", "shared")
 MOST_COMPONENTS = 500
+_LEAST_ROW_STEP = 16
 # Of a column's variance, the share that the other columns must leave unexplained.
 _LEAST_UNEXPLAINED = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-9}
 
@@ -66,7 +68,6 @@ def build_mixture(
         products_by_row=by_row,
         log_jacobian=-np.log(units.scale).sum(),
         df=None if family == "learnt" else float(df) if family == "t" else math.inf,
-        dense=jax.default_backend() != "cpu",
     )
     widths = None if rounding is None else rounding.least_widths
     hyperparameters = resolve(prior, values, covariance == "diagonal", widths)
@@ -83,6 +84,28 @@ def build_mixture(
     )
     model = MixtureWithMoves(data, hyperparameters, *tables)
     return jax.device_put(jax.tree.map(lambda leaf: np.array(leaf, dtype, order="C"), model))
+
+
+def padded(model: Mixture) -> Mixture:
+    """The same model on a round number of rows, four to a doubling, which share one program."""
+    data, rows = model.data, model.data.rows
+    step = max(_LEAST_ROW_STEP, 2 ** int(math.log2(rows)) // 4)
+    places = np.arange(-(-rows // step) * step)
+    sources = np.where(places < rows, places, 0)
+
+    def longer(array: Any) -> np.ndarray:
+        return np.ascontiguousarray(np.asarray(array)[..., sources])
+
+    data = replace(
+        data,
+        columns=longer(data.columns),
+        products=longer(data.products),
+        products_by_row=np.asarray(data.products_by_row)[sources],
+        real=places < rows,
+    )
+    return jax.device_put(
+        replace(model, data=data, intervals=jax.tree.map(longer, model.intervals))
+    )
 
 
 def _check_independent(standard: np.ndarray, names: tuple[str, ...], least: float) -> None:

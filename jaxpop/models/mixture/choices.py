@@ -28,6 +28,7 @@ class Choices:
     covariance: Any = None
     rounding: Any = None
     prior: Any = None
+    padding: Any = None  # no keyword: whether the rows are padded
 
     def or_else(self, other: "Choices") -> "Choices":
         chosen = {name: value for name, value in vars(self).items() if value is not None}
@@ -78,9 +79,10 @@ def saved_choices(out: Any) -> Choices:
         family="learnt" if np.isnan(df) else "normal" if np.isinf(df) else "t",
         df=df if np.isfinite(df) else None,
         k_max=len(subject.log_k_priors["k"]) - 1,
-        # Release 0.1.0 had neither choice.
+        # Release 0.1.0 had none of these.
         covariance=str(context.get("covariance", "full")),
         rounding=str(context.get("rounding", "points")),
+        padding=str(context.get("padding", "none")) != "none",
         prior=str(context["prior"]) if str(context["prior"]) in PRIORS else None,
     )
 

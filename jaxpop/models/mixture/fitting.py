@@ -15,7 +15,7 @@ from jaxpop.api.preparation import warn
 from jaxpop.api.sample import run_model
 from jaxpop.errors import ConvergenceWarning, InputError, StorageError
 from jaxpop.models.mixture.answers.fit import MixtureFit, mixture_context
-from jaxpop.models.mixture.build import build_mixture
+from jaxpop.models.mixture.build import build_mixture, padded
 from jaxpop.models.mixture.choices import Choices, saved_choices, without_unsuitable
 from jaxpop.models.mixture.model import Mixture
 from jaxpop.models.mixture.moves.presets import choose_preset, latent_moves
@@ -89,9 +89,11 @@ def fit_mixture(
 
     while True:
         model = _build(reduction, choices, k_prior, standard_results=True)
+        # Moves of the user's own need know nothing of padding.
+        pads = moves is None and choices.padding is not False
+        model = padded(model) if pads else model
         chosen = choose_preset(preset, model)
-        if settings.get("populations") is None:
-            settings["populations"] = chosen.populations if ladder is None else chosen.with_ladder
+        populations = chosen.populations if ladder is None else chosen.with_ladder
         schedule = chosen.moves if moves is None else moves
         if schedule is not None and latent_moves(model):
             schedule = [schedule, *latent_moves(model)]
@@ -106,13 +108,15 @@ def fit_mixture(
             covariance=choices.covariance,
             rounding=choices.rounding,
             intervals=_interval_columns(model, reduction),
+            padding="first row" if pads else "none",
             k_limit="open" if may_grow else "set",
         )
         rungs = chosen.ladder if ladder is None else ladder
         with warnings.catch_warnings():
             # Those of a run that is about to be replaced would mislead.
             warnings.simplefilter("ignore", ConvergenceWarning)
-            fit = run_model(MixtureFit, "mixture", context, model, seed, rungs, schedule, settings)
+            how = seed, rungs, schedule, settings
+            fit = run_model(MixtureFit, "mixture", context, model, *how, populations=populations)
         if fit.run.interrupted or not fit._outgrows_k_max:
             break
         if settings.get("out") is not None:

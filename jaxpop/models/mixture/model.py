@@ -158,8 +158,8 @@ class Mixture(Model):
     def initial_position(self, key: Array, ks: dict[str, Array]) -> Position:
         """Components on random rows. From the prior, most would be empty and die at once."""
         columns, dimension = self.data.columns, self.data.dimension
-        rows = (noise.uniform(key, (self.k_max,)) * self.data.rows).astype(jnp.int32)
-        widths = columns.std(axis=1) * ks["k"] ** (-1 / dimension)
+        rows = (noise.uniform(key, (self.k_max,)) * self.data.count).astype(jnp.int32)
+        widths = columns.std(axis=1, where=self.data.real) * ks["k"] ** (-1 / dimension)
         widths = jnp.maximum(widths, 2 * jnp.sqrt(self.prior.psi_floor))
         components = {
             "log_weight": jnp.zeros(self.k_max),

@@ -19,6 +19,7 @@ import jax
 import numpy as np
 
 from jaxpop.core.compiling import nodes_of
+from jaxpop.core.form import gpu_form
 from jaxpop.core.state import PyTree
 
 _LIBRARIES = "jax", "jaxlib", "numpy", "scipy", "numpyro", "optax"
@@ -47,7 +48,7 @@ def name_of(function: Callable[..., Any], arguments: PyTree, mesh: Any) -> str |
         if "compilation_cache" not in name and "persistent_cache" not in name
     }
     devices = [(device.platform, device.device_kind) for device in mesh.devices.flat]
-    parts = code, shapes, flags, devices, libraries, sys.version, _SOURCE_AT_IMPORT
+    parts = code, shapes, flags, devices, gpu_form(), libraries, sys.version, _SOURCE_AT_IMPORT
     return f"{function.__name__}-{hashlib.sha256(repr(parts).encode()).hexdigest()}"
 
 

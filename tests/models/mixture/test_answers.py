@@ -37,6 +37,14 @@ def test_the_references(shared_data, references, name, preset):
 
 @slow
 @reference
+def test_the_gpus_form_matches_the_galaxy_reference(shared_data, references, monkeypatch):
+    monkeypatch.setenv("JAXPOP_FORM", "gpu")
+    fit = jaxpop.fit_mixture(shared_data / "galaxy.csv", tolerance=0.004, **REFERENCE_MODEL)
+    assert fit.converged and largest_difference(fit, references["galaxy"]) < 0.015
+
+
+@slow
+@reference
 def test_units_and_offsets_change_nothing(shared_data):
     values = pd.read_csv(shared_data / "galaxy.csv")
     first, second = (

@@ -1,7 +1,6 @@
 """What is compiled: once, with no call to the host, and for a GPU too."""
 
 import re
-from dataclasses import replace
 from functools import partial
 
 import chex
@@ -10,24 +9,26 @@ import numpy as np
 import pytest
 
 import jaxpop
+from jaxpop.core.compiling import RUN_ONCE
+from jaxpop.models.mixture.build import padded
 from jaxpop.models.mixture.moves.presets import choose_preset
 from jaxpop.models.mixture.numerics import matrices
 from jaxpop.running.chunk import MAX_STRETCHES, run_chunk
 
 
-def kernel_and_state(preset, seed=0, dense=False, columns=2):
+def kernel_and_state(preset, seed=0, columns=2):
     model = jaxpop.mixture_model(np.random.default_rng(seed).normal(size=(30, columns)), k_max=12)
-    model = replace(model, data=replace(model.data, dense=dense))
     chosen = choose_preset(preset, model)
     kernel = jaxpop.population_kernel(model, chosen.ladder, chosen.moves)
     return kernel, jax.eval_shape(partial(kernel.init, ladder=chosen.ladder), jax.random.key(0))
 
 
 @pytest.mark.parametrize("preset", [pytest.param("default", marks=pytest.mark.quick), "paper"])
-def test_the_loop_lowers_for_cuda_with_no_host_callback_and_full_precision(preset):
-    kernel, state = kernel_and_state(preset, dense=True, columns=5 if preset == "default" else 2)
+def test_the_loop_lowers_for_cuda_with_no_host_callback_and_full_precision(preset, monkeypatch):
+    monkeypatch.setenv("JAXPOP_FORM", "gpu")
+    kernel, state = kernel_and_state(preset, columns=5 if preset == "default" else 2)
     arguments = kernel, np.ones(MAX_STRETCHES, np.int32), jax.random.key(0), state
-    exported = jax.export.export(jax.jit(run_chunk), platforms=["cuda"])(*arguments)
+    exported = jax.export.export(jax.jit(partial(run_chunk)), platforms=["cuda"])(*arguments)
     text = exported.mlir_module()
     assert exported.platforms == ("cuda",) and "stablehlo.while" in text
     calls = " ".join(re.findall(r"custom_call @(\S+)\(", text))
@@ -36,6 +37,44 @@ def test_the_loop_lowers_for_cuda_with_no_host_callback_and_full_precision(prese
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("HIGHEST" in line for line in products)
     assert products or preset == "paper"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ladder", [[1], [1, 0.5]])
+def test_padded_rows_and_the_gpus_form_change_no_draw(ladder, monkeypatch):
+    rows = np.random.default_rng(0).standard_t(5, size=(37, 3)) + 4 * (np.arange(37) % 2)[:, None]
+    plain, ladder = jaxpop.mixture_model(rows, k_max=5), jaxpop.Ladder(ladder)
+    assert padded(plain).data.rows == 48
+
+    def after_two_sweeps(model, form):
+        monkeypatch.setenv("JAXPOP_FORM", form)
+        kernel = jaxpop.population_kernel(model, ladder)
+
+        def run(key):
+            def sweep(state, key):
+                return kernel.step(key, state)
+
+            state, info = jax.lax.scan(sweep, kernel.init(key, ladder), jax.random.split(key))
+            counts = {name: tally.accepted.sum() for name, tally in info.tallies.items()}
+            return state.chains.position.blocks["k"].k, state.chains.log_likelihood.sum(1), counts
+
+        keys = jax.random.split(jax.random.key(0), 100)
+        return jax.device_get(jax.jit(jax.vmap(run), compiler_options=RUN_ONCE)(keys))
+
+    ks, totals, accepted = after_two_sweeps(plain, "cpu")
+    assert all(count.any() for count in accepted.values())
+    for form in ["cpu", "gpu"][-len(ladder) :]:
+        other_ks, other_totals, _ = after_two_sweeps(padded(plain), form)
+        # A rounding can flip an acceptance, which parts a few of the chains.
+        assert np.mean((ks == other_ks) & np.isclose(totals, other_totals, atol=0.02)) > 0.95
+
+
+def test_tables_of_similar_length_have_the_same_shapes():
+    tables = (np.random.default_rng(0).normal(size=(rows, 2)) for rows in (342, 376, 385))
+    first, second, third = (
+        jax.tree.map(np.shape, padded(jaxpop.mixture_model(table))) for table in tables
+    )
+    assert str(first) == str(second) != str(third)
 
 
 def test_no_matrix_goes_to_lapack_whose_threads_can_deadlock():

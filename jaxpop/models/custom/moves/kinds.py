@@ -45,6 +45,11 @@ class Extra(NamedTuple):
     family: str
     cost: float
 
+    @property
+    def first_rate(self) -> float:
+        """Its tries in a turn, before anything is measured."""
+        return min(8 / self.cost, 3)
+
 
 @cache
 def kinds_of(layout: Layout) -> tuple[Kind, ...]:
@@ -144,10 +149,23 @@ def patterns_of(kinds: tuple[Kind, ...], weights: np.ndarray, steps: int) -> np.
 
     In a turn, those that keep the components' clusters true come first, since only they read them.
     """
-    counts = (weights > 0).astype(int)
-    for _ in range(CYCLE * steps - counts.sum()):
-        counts[np.argmax(weights / weights.sum() * CYCLE * steps - counts)] += 1
+    counts = _shared_out(weights, CYCLE * steps)
     places = np.concatenate([(np.arange(count) + 0.5) / max(count, 1) for count in counts])
     turns = np.repeat(np.arange(len(kinds)), counts)[np.argsort(places, kind="stable")]
     turns, late = turns.reshape(CYCLE, steps), np.array([not kind.keeps_clusters for kind in kinds])
     return np.take_along_axis(turns, np.argsort(late[turns], kind="stable"), 1).astype(np.int32)
+
+
+def fixed_pattern(kinds: tuple[Kind, ...], steps: int) -> np.ndarray:
+    """[steps], for the GPU's form: the kinds of each proposal in one run, so that none branches."""
+    counts = _shared_out(np.array([kind.share / kind.cost for kind in kinds]), steps)
+    proposals = [kind.propose for kind in kinds]
+    order = np.lexsort([[*map(proposals.index, proposals)], [not k.keeps_clusters for k in kinds]])
+    return np.repeat(order, counts[order]).astype(np.int32)
+
+
+def _shared_out(weights: np.ndarray, total: int) -> np.ndarray:
+    counts = (weights > 0).astype(int)
+    for _ in range(total - counts.sum()):
+        counts[np.argmax(weights / weights.sum() * total - counts)] += 1
+    return counts

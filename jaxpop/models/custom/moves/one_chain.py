@@ -1,5 +1,6 @@
 """All that one chain does in a sweep: its turn of proposals, the extra moves, and adaptation."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import Array, lax
 
 from jaxpop.core import noise
 from jaxpop.core.batching import batch_first
+from jaxpop.core.form import gpu_form
 from jaxpop.core.model import Model
 from jaxpop.core.state import Chain, Position, PyTree, Rung, select
 from jaxpop.models.custom.moves import scales as adaptation
@@ -22,6 +24,7 @@ from jaxpop.models.custom.moves.guides import (
 from jaxpop.models.custom.moves.kinds import (
     CYCLE,
     extras_of,
+    fixed_pattern,
     kinds_of,
     labels_of,
     patterns_of,
@@ -77,7 +80,7 @@ def first_guides(model: Model, layout: Layout, position: Position) -> Guides:
     kinds, joint = kinds_of(layout), Joint.of(layout)
     weights = np.array([kind.share / kind.cost * (not kind.learnt) for kind in kinds])
     shape = layout.blocks[0].k_max + 1 if layout.blocks else 1, layout.shared.size
-    rates = [min(8 / extra.cost, 3) for extra in extras_of(layout)]
+    rates = [extra.first_rate for extra in extras_of(layout)]
     totals = Sums(model, position, layout.additive).zeros if layout.baseline else {}
     return Guides(
         clusters={block.name: first_clusters(model, block) for block in layout.blocks},
@@ -121,6 +124,8 @@ def advance(
         batch_first(guides.patterns)[role, turns % CYCLE],
         batch_first(guides.rates)[role],
     )
+    if gpu_form():
+        pattern = fixed_pattern(kinds_of(layout), steps_of(layout))
     keys = noise.split(key, 1 + len(own.extras))
     seen = Reweighted(model, log_k_weights, widths=layout.widths)
     chain, steps, drift = take_turn(keys[0], chain, seen, layout, rung, guides, own.scales, pattern)
@@ -138,6 +143,7 @@ def advance(
         # A rate that is not whole is met on average, over a cycle of turns.
         rate = rates[index]
         tries = (jnp.floor(rate * (turns + 1)) - jnp.floor(rate * turns)).astype(jnp.int32)
+        tries = math.ceil(extra.first_rate) if gpu_form() else tries
 
         def attempt(
             number: Array, carry: tuple, move: ChainMove = extra.move, index: int = index

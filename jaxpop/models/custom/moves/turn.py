@@ -1,6 +1,8 @@
 """One chain's turn: many proposals, which all go through one copy of the likelihood."""
 
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import jax
@@ -27,9 +29,12 @@ from jaxpop.models.custom.moves.proposals.protocol import (
     proposal,
     widest,
 )
-from jaxpop.models.custom.structure.layout import Layout, Point
+from jaxpop.models.custom.moves.running_sums import new_totals
+from jaxpop.models.custom.structure.layout import Layout
 from jaxpop.models.custom.structure.rewriting import quickened
-from jaxpop.models.custom.structure.sums import Sums, Totals
+from jaxpop.models.custom.structure.sums import Sums, flat_totals
+
+_STAY = Kind(lambda setting, state, *_: proposal(setting, state, state.point), (), None, "", 0)
 
 
 class Steps(NamedTuple):
@@ -56,7 +61,7 @@ def take_turn(
     rung: Rung,
     guides: Guides,
     scales: Scales,
-    pattern: Array,
+    pattern: Any,
 ) -> tuple[Chain, Steps, Array]:
     """The chain after `pattern`, the steps, and how far its log-likelihood had drifted."""
     sums = Sums(model, chain.position, layout.additive)
@@ -72,14 +77,26 @@ def take_turn(
     state = State(point, clusters, sums.zeros, jnp.zeros(()), chain.log_likelihood)
 
     # The first step proposes no change, and is always accepted: it makes the sums.
-    pattern = jnp.append(len(kinds_of(layout)), pattern)
-    step: Any = partial(_step, setting, batch_max(guides.resums))
-    state, seen = lax.scan(step, state, (pattern, _randomness(key, layout, len(pattern))))
-    records, notes = seen
+    known, kinds = isinstance(pattern, np.ndarray), (*kinds_of(layout), _STAY)
+    pattern = (np if known else jnp).append(np.int32(len(kinds) - 1), pattern)
+    given, seen = (pattern, _randomness(key, layout, len(pattern))), []
+    # A known pattern goes run by run, each with one proposal and so with no branch.
+    for branches, run in _runs(kinds, pattern) if known else [(None, slice(None))]:
+        step: Any = partial(_step, setting, batch_max(guides.resums), branches)
+        state, part = lax.scan(step, state, jax.tree.map(lambda leaf, run=run: leaf[run], given))
+        seen.append(part)
+    records, notes = map(jnp.concatenate, zip(*seen, strict=True))
     k, k_change, falls, log_ratio, *counts = records[1:].T
     whole = [column.astype(jnp.int32) for column in (k, k_change, falls, *counts)]
-    steps = Steps(pattern[1:], *whole[:3], log_ratio, *whole[3:], *notes[1:].swapaxes(0, 1))  # type: ignore[call-arg]
+    columns = *whole[:3], log_ratio, *whole[3:], *notes[1:].swapaxes(0, 1)
+    steps = Steps(jnp.asarray(pattern[1:]), *columns)
     return Chain(layout.position(state.point), state.log_likelihood), steps, records[0, 3]
+
+
+def _runs(kinds: tuple[Kind, ...], pattern: np.ndarray) -> Iterator[tuple[list[Callable], slice]]:
+    start = 0
+    for propose, run in groupby(kinds[index].propose for index in pattern):
+        yield [propose], slice(start, start := start + len(list(run)))
 
 
 def _randomness(key: Array, layout: Layout, steps: int) -> Randomness:
@@ -95,16 +112,21 @@ def _randomness(key: Array, layout: Layout, steps: int) -> Randomness:
 
 
 def _step(
-    setting: Setting, resums: Array, state: State, given: tuple[Array, Randomness]
+    setting: Setting,
+    resums: Array,
+    branches: list[Callable] | None,
+    state: State,
+    given: tuple[Array, Randomness],
 ) -> tuple[State, tuple[Array, Array]]:
     model, layout, (index, random) = setting.model, setting.layout, given
     proposal_key, accept_key = noise.split(random.key)
-    stay = Kind(lambda setting, state, *_: proposal(setting, state, state.point), (), None, "", 0)
-    kinds = (*kinds_of(layout), stay)
+    kinds = (*kinds_of(layout), _STAY)
     first = index == len(kinds) - 1
-    branches = list(dict.fromkeys(kind.propose for kind in kinds))
+    branches = branches or list(dict.fromkeys(kind.propose for kind in kinds))
     proposed: Proposal = lax.switch(
-        jnp.array([branches.index(kind.propose) for kind in kinds])[index],
+        jnp.array(
+            [branches.index(kind.propose) if kind.propose in branches else 0 for kind in kinds]
+        )[index],
         [partial(branch, setting) for branch in branches],
         state,
         random._replace(key=proposal_key),
@@ -114,19 +136,7 @@ def _step(
     usable = proposed.possible & proposed.allowed
     point = select(usable, proposed.point, state.point)
 
-    totals: Totals = {}
-    subtracted = jnp.bool_(False)
-    for block in layout.blocks:
-        if block.additive:
-            reads_shared = setting.sums.reads_shared(block.name)
-            own = np.array([kind.block == block.name for kind in kinds])
-            moves_shared = np.array([kind.moves_shared for kind in kinds])
-            counts = own * np.array([kind.changed for kind in kinds], np.int32)
-            afresh = jnp.asarray((moves_shared & reads_shared) | (own & (counts == 0)))[index]
-            afresh |= first | (resums & jnp.asarray(own)[index])
-            count = jnp.where(afresh, batch_max(point.ks[block.name]), jnp.asarray(counts)[index])
-            subtracted |= ~afresh & (count > 0)
-            totals |= _updated(setting, block.name, state.totals, point, proposed, afresh, count)
+    totals, subtracted = new_totals(setting, kinds, index, resums, state.totals, point, proposed)
     terms = dict(zip(TERMS, proposed.terms, strict=True))
     if layout.baseline:
         shifts = jnp.array([kind.shifts_baseline for kind in kinds])[index]
@@ -134,7 +144,9 @@ def _step(
         shared, inside, jacobian = shifted(layout, response, point.shared, state.totals, totals)
         point = point._replace(shared=jnp.where(shifts, shared, point.shared))
         terms["baseline"] = jnp.where(shifts, jacobian, 0)
-        proposed = proposed._replace(allowed=proposed.allowed & (inside | ~shifts))
+        # A sum that is NaN is left for the likelihood to report.
+        inside |= ~shifts | jnp.isnan(flat_totals(totals).sum())
+        proposed = proposed._replace(allowed=proposed.allowed & inside)
     position = layout.position(point)
     log_prior = quickened(model.log_prior)(position)
     log_likelihood = setting.sums.log_likelihood(totals, position)
@@ -164,32 +176,3 @@ def _step(
     new = State(point, proposed.clusters, totals, log_prior, log_likelihood)
     recorded = jnp.stack([jnp.asarray(value, float) for value in record])
     return select(accepted | first, new, state), (recorded, proposed.notes)
-
-
-def _updated(
-    setting: Setting,
-    name: str,
-    totals: Totals,
-    point: Point,
-    proposed: Proposal,
-    afresh: Array,
-    count: Array,
-) -> Totals:
-    """A block's sums at `point`: from those before and the change, or from every component."""
-    coordinates = next(b.coordinates for b in setting.layout.blocks if b.name == name)
-    position, k = setting.layout.position(point), point.ks[name]
-
-    def add(index: Array, sums: list[Array]) -> list[Array]:
-        changed = take(proposed.changed, index)[: coordinates.size]
-        row = jnp.where(afresh, take(point.rows[name], index), changed)
-        sign = jnp.where(afresh, index < k, take(proposed.signs, index) * (k > 0))
-        sign *= afresh | (proposed.possible & proposed.allowed)
-        parts = setting.sums.contribution(name, coordinates.sites(row), position)
-        return [
-            total + jnp.where(sign == 0, 0, sign * part)
-            for total, part in zip(sums, parts, strict=True)
-        ]
-
-    # With no component the sums are exactly 0, which subtraction would miss.
-    start = [jnp.where(afresh | (k == 0), 0, total) for total in totals[name]]
-    return {name: lax.fori_loop(0, count, add, start)}

@@ -19,10 +19,20 @@ _NUMBERS_AT_ONCE = 2**23
 _SMALLEST_BATCH, _LARGEST_BATCH = 8, 2048
 
 
+def wider_by() -> int:
+    """How many times a CPU's batch the default device takes at once."""
+    return 1 if jax.default_backend() == "cpu" else 16
+
+
 def batch_size(arithmetic: int, costly: bool) -> int:
-    """A power of two that keeps a batch near the processor's cache."""
-    fitting = 2 ** math.floor(math.log2(max(_NUMBERS_AT_ONCE / max(arithmetic, 1), 1)))
-    return _SMALLEST_BATCH if costly else int(np.clip(fitting, _SMALLEST_BATCH, _LARGEST_BATCH))
+    """A power of two that keeps a batch near the processor's cache, or that fills a GPU."""
+    room = _NUMBERS_AT_ONCE * wider_by()
+    fitting = 2 ** math.floor(math.log2(max(room / max(arithmetic, 1), 1)))
+    return (
+        _SMALLEST_BATCH
+        if costly
+        else int(np.clip(fitting, _SMALLEST_BATCH, _LARGEST_BATCH * wider_by()))
+    )
 
 
 def in_batches(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> Any:

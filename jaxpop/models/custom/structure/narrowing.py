@@ -12,7 +12,7 @@ from jaxpop.core.batching import batch_max
 from jaxpop.core.compiling import RUN_ONCE
 from jaxpop.core.model import Model
 from jaxpop.core.state import Block, Position
-from jaxpop.models.custom.structure.graph import arithmetic_in, graph_of
+from jaxpop.models.custom.structure.graph import Graph, arithmetic_in, graph_of
 
 _FEWEST_SLOTS = 4
 # Each width is one more copy of the likelihood to compile, so it must save this much arithmetic.
@@ -31,16 +31,14 @@ def on_fewest_slots(
 
 
 def narrower_widths(model: Model, block: str, positions: Position) -> tuple[int, ...]:
-    """About a quarter and a half of k_max, if `positions` [draws] have the same likelihood there.
-
-    They have not, or the model fails, where it uses k_max for more than the length of its sites.
+    """About a quarter and a half of k_max, if the likelihood is the same there, in its trace
+    and at `positions` [draws]. It is not where the model uses k_max for more than a length.
     """
     first = jax.tree.map(lambda leaf: leaf[0], positions)
     k_max, least = first.blocks[block].k_max, np.isfinite(model.log_k_priors[block]).argmax()
 
-    def arithmetic(width: int) -> int:
-        traced = jax.make_jaxpr(model.log_likelihood)(_narrowed(first, block, width))
-        return arithmetic_in(graph_of(traced))
+    def graph_at(width: int) -> Graph:
+        return graph_of(jax.make_jaxpr(model.log_likelihood)(_narrowed(first, block, width)))
 
     half = 2 ** int(np.log2(max(0.6 * k_max, 1)))
     widths: tuple[int, ...] = ()
@@ -48,14 +46,22 @@ def narrower_widths(model: Model, block: str, positions: Position) -> tuple[int,
         if width < max(_FEWEST_SLOTS, least + 1):
             break
         try:
-            whole = arithmetic(widths[0] if widths else k_max)
-            pays = whole - arithmetic(width) >= max(_LEAST_SAVING, _LEAST_SHARE * whole)
-            if not (pays and _agrees(block, width, model, positions)):
+            wide, narrow = graph_at(widths[0] if widths else k_max), graph_at(width)
+            saved = arithmetic_in(wide) - arithmetic_in(narrow)
+            pays = saved >= max(_LEAST_SAVING, _LEAST_SHARE * arithmetic_in(wide))
+            alike = _outline(wide) == _outline(narrow)
+            if not (pays and alike and _agrees(block, width, model, positions)):
                 break
         except Exception:  # The user's code, on arrays of a length that it was not written for.
             break
         widths = width, *widths
     return widths
+
+
+def _outline(graph: Graph) -> list[tuple]:
+    """Its operations and lone constants, which show a use of k_max too slight to see in values."""
+    lone = {n: repr(np.asarray(c)) for n, c in graph.constants.items() if np.size(c) == 1}
+    return [(node.equation.primitive.name, *map(lone.get, node.inputs)) for node in graph.nodes]
 
 
 def _narrowed(position: Position, block: str, width: int) -> Position:
@@ -65,13 +71,14 @@ def _narrowed(position: Position, block: str, width: int) -> Position:
 
 @partial(jax.jit, static_argnums=(0, 1), compiler_options=RUN_ONCE)
 def _agrees(block: str, width: int, model: Model, positions: Position) -> Array:
-    def at(position: Position) -> Array:
+    def at(position: Position) -> tuple[Array, Array]:
         k, components = position.blocks[block]
         position = position.with_block(block, Block(jnp.minimum(k, width), components))
         whole = model.log_likelihood(position)
         narrow = model.log_likelihood(_narrowed(position, block, width))
         typical = jnp.median(jnp.where(jnp.isfinite(whole), jnp.abs(whole), 0))
         close = jnp.isclose(narrow, whole, 1e-4, 1e-5 * (1 + typical), equal_nan=True)
-        return close.all() & (narrow.shape == whole.shape)
+        return close.all() & (narrow.shape == whole.shape), jnp.isfinite(whole).all()
 
-    return lax.map(at, positions).all()
+    close, finite = lax.map(at, positions)
+    return close.all() & finite.any()

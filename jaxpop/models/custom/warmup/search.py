@@ -23,6 +23,7 @@ from jaxpop.models.custom.structure.evaluation import (
     batch_size,
     in_batches,
     most_missed_first,
+    wider_by,
 )
 from jaxpop.models.custom.structure.layout import BlockLayout, Layout, Point
 from jaxpop.models.custom.structure.rewriting import quickened
@@ -63,7 +64,9 @@ class Scorer:
     def __init__(self, model: Model, layout: Layout, block: BlockLayout, point: Point) -> None:
         self._call = partial(_score, layout, block, model, jax.device_put(as_stored(point)))
         self._coordinates = block.coordinates
-        self.size = min(batch_size(layout.arithmetic_of_a_change(block) // 2, layout.costly), 1024)
+        self.size = min(
+            batch_size(layout.arithmetic_of_a_change(block) // 2, layout.costly), 1024 * wider_by()
+        )
         self._blank = as_stored(np.zeros((self.size, block.coordinates.size)))
         self.evaluations = 0
 

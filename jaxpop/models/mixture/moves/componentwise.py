@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpop.core import noise
-from jaxpop.core.batching import batch_max
+from jaxpop.core.batching import loop_length
 from jaxpop.core.metropolis import Tally, Terms, accept, empty_tally, likelihood_term
 from jaxpop.core.state import Block, Chain, Sites, put, select, take
 from jaxpop.models.mixture.numerics import densities
@@ -25,7 +25,7 @@ def update_componentwise(
     sum of those before plus a stored sum of those after, since subtraction would cancel.
     """
     block = chain.position.blocks["k"]
-    slots = batch_max(block.k)
+    slots = loop_length(block.k, block.k_max)
 
     def compute(scale: Scale) -> tuple[tuple[Sites, Array, Tally], Array]:
         def density(slot: Array, component: Sites) -> Array:
@@ -50,10 +50,8 @@ def update_componentwise(
                 accept_key = noise.fold_in(key, slot * attempts + index)
                 proposal, terms = propose(slot, index, component)
                 new_log_totals = scale.log(scale.add(others, density(slot, proposal)))
-                terms = {
-                    **terms,
-                    "likelihood": likelihood_term(exponent, new_log_totals, log_totals),
-                }
+                counted = map(data.where_real, (new_log_totals, log_totals))
+                terms = {**terms, "likelihood": likelihood_term(exponent, *counted)}
                 accepted, counts = accept(accept_key, terms, proposed=slot < block.k)
                 kept = select(accepted, (proposal, new_log_totals), (component, log_totals))
                 return *kept, tally.plus(counts.only_if(jnp.arange(attempts) == index))
@@ -70,4 +68,4 @@ def update_componentwise(
 
     components, log_totals, tally = densities.on_a_safe_scale(data, block, compute)
     position = chain.position.with_block("k", Block(block.k, components))
-    return Chain(position, log_totals + densities.log_normaliser(data, block)), tally
+    return Chain(position, densities.as_terms(data, block, log_totals)), tally

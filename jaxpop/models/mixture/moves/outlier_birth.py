@@ -41,7 +41,7 @@ class OutlierBirthDeath(ChainMove[Mixture]):
         data = model.data
         direction = choose_direction(direction_key, block.k, *k_range(model, rung, "k"))
         up = direction.up
-        dying = noise.choose(dying_key, _log_death_chances(block, data.rows))
+        dying = noise.choose(dying_key, _log_death_chances(block, data.count))
         slot = jnp.where(up, noise.below(slot_key, block.k + 1), dying)
         one = select(up, _newborn(newborn_key, model, chain, heat), block.get(slot))
         new_block = select(up, block.insert(slot, one), block.remove(slot))
@@ -50,7 +50,7 @@ class OutlierBirthDeath(ChainMove[Mixture]):
         smaller, larger = select(up, chain, proposal), select(up, new_block, block)
         log_kernels = densities.log_kernel(data, densities.distances_from(data, one))
         log_mean = jax.nn.logsumexp(
-            jax.nn.log_softmax(-heat * smaller.log_likelihood) + log_kernels
+            jax.nn.log_softmax(_log_row_weights(model, smaller, heat)) + log_kernels
         )
         log_mean += (
             matrices.log_determinant(one["whitener"]) + data.log_constant - data.log_jacobian
@@ -61,7 +61,7 @@ class OutlierBirthDeath(ChainMove[Mixture]):
             one["mean"]
         )
         log_k_priors = take(model.log_k_prior, new_block.k) - take(model.log_k_prior, block.k)
-        log_choice = _log_death_chances(larger, data.rows)[slot] + jnp.log(larger.k)
+        log_choice = _log_death_chances(larger, data.count)[slot] + jnp.log(larger.k)
         terms = {
             "likelihood": likelihood_term(heat, proposal.log_likelihood, chain.log_likelihood),
             "prior": direction.signed(log_prior) + log_k_priors,
@@ -74,14 +74,18 @@ class OutlierBirthDeath(ChainMove[Mixture]):
         return select(accepted, proposal, chain), direction.tallies(tally, self.labels)
 
 
-def _log_death_chances(block: Block, rows: int) -> Array:
+def _log_row_weights(model: Mixture, chain: Chain, heat: Array) -> Array:
+    return model.data.where_real(-heat * chain.log_likelihood, -jnp.inf)
+
+
+def _log_death_chances(block: Block, rows: Array) -> Array:
     """[k_max]: falling as the square of one more than the rows that each component expects."""
     counts = rows * jax.nn.softmax(block.components["log_weight"], where=block.mask)
     return jax.nn.log_softmax(-2 * jnp.log(1 + counts), where=block.mask)
 
 
 def _typical_log_weight(model: Mixture, block: Block, heat: Array) -> Array:
-    share = (1 + model.prior.concentration) / (heat * model.data.rows + 1)
+    share = (1 + model.prior.concentration) / (heat * model.data.count + 1)
     return densities.log_total_weight(block) + jnp.log(share)
 
 
@@ -89,7 +93,7 @@ def _newborn(key: Array, model: Mixture, chain: Chain, heat: Array) -> Sites:
     prior_key, row_key, step_key, scale_key, weight_key = noise.split(key, 5)
     data, uniform = model.data, noise.uniform(weight_key)
     whitener = model.sample_component(prior_key, chain.position, "k")["whitener"]
-    row = data.columns[:, noise.choose(row_key, -heat * chain.log_likelihood)]
+    row = data.columns[:, noise.choose(row_key, _log_row_weights(model, chain, heat))]
     step = noise.normal(step_key, row.shape)
     if not data.is_normal:
         half_df = jnp.asarray(0.5 / data.tail)

@@ -43,7 +43,7 @@ class TailsWalk(ChainMove[Mixture]):
         position, dimension = chain.position, model.data.dimension
         old, stiffness = position.shared["inverse_df"], student_t.stiffness(dimension)
         limits = student_t.LEAST_INVERSE_DF, student_t.MOST_INVERSE_DF
-        size = _STEP * jnp.sqrt(2 / (rung.inverse_temperature * model.data.rows + 4))
+        size = _STEP * jnp.sqrt(2 / (rung.inverse_temperature * model.data.count + 4))
         start = jnp.arcsinh(stiffness * old)
         end = reflected(
             start + size * noise.normal(step_key), *(math.asinh(stiffness * x) for x in limits)

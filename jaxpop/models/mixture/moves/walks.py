@@ -60,7 +60,7 @@ class ComponentWalks(ChainMove[Mixture]):
         position, dimension = chain.position, model.data.dimension
         block = position.blocks["k"]
         shares = jnp.exp(block.components["log_weight"] - densities.log_total_weight(block))
-        shrinkage = (1 + rung.inverse_temperature * model.data.rows * shares) ** -0.5
+        shrinkage = (1 + rung.inverse_temperature * model.data.count * shares) ** -0.5
         kinds = jnp.array([WALKS.index(walk) for walk in self.walks])
         on_diagonal = np.eye(dimension, dtype=bool)
 
@@ -121,7 +121,7 @@ class WeightWalk(ChainMove[Mixture]):
         step_key, accept_key = noise.split(key)
         block = chain.position.blocks["k"]
         old = block.components["log_weight"]
-        size = jnp.exp(tuning) * (1 + rung.inverse_temperature * model.data.rows) ** -0.5
+        size = jnp.exp(tuning) * (1 + rung.inverse_temperature * model.data.count) ** -0.5
         new = old + jnp.where(block.mask, size * noise.normal(step_key, old.shape), 0)
         proposal = evaluate(model, with_components(chain.position, log_weight=new))
         terms = {

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpop.core.batching import batch_max, redo_if
+from jaxpop.core.form import gpu_form
 from jaxpop.core.state import Block, Sites, take
 from jaxpop.models.mixture.numerics import matrices, student_t
 from jaxpop.models.mixture.numerics.matrices import add_up
@@ -34,9 +35,10 @@ class Observations:
     products_by_row: Array  # with zeros up to whole vectors, which halves a product's time
     log_jacobian: Array  # of one row, from standard units to those that results are given in
     df: float | None = field(metadata={"static": True})  # inf if normal; None if it is learnt
-    # All k_max slots at once, which should suit a GPU, in place of a loop over the live ones.
-    dense: bool = field(metadata={"static": True})
     inverse_df: Array | None = None  # one chain's, where df is learnt: see `Mixture.given`
+    # [n], false for copies of the first row that pad a table, so that similar ones share a program.
+    # Their terms of the log-likelihood are 0.
+    real: Array | None = None
 
     @property
     def dimension(self) -> int:
@@ -44,7 +46,16 @@ class Observations:
 
     @property
     def rows(self) -> int:
+        """With any padding."""
         return self.columns.shape[1]
+
+    @property
+    def count(self) -> Any:
+        """Of the real rows."""
+        return self.rows if self.real is None else self.real.sum(dtype=self.columns.dtype)
+
+    def where_real(self, values: Array, padding: Any = 0) -> Array:
+        return values if self.real is None else jnp.where(self.real, values, padding)
 
     @property
     def is_normal(self) -> bool:
@@ -131,9 +142,9 @@ def normalised(block: Block) -> Block:
     return Block(block.k, {**block.components, "log_weight": log_weights})
 
 
-def log_normaliser(data: Observations, block: Block) -> Array:
-    """What turns the log of a sum of weighted kernels into a log-likelihood term."""
-    return data.log_constant - log_total_weight(block)
+def as_terms(data: Observations, block: Block, log_totals: Array) -> Array:
+    """The log-likelihood's, from the logs of the sums of weighted kernels."""
+    return data.where_real(log_totals + (data.log_constant - log_total_weight(block)))
 
 
 class LinearScale(NamedTuple):
@@ -228,7 +239,7 @@ def total_density(scale: Scale, block: Block, included: Array) -> Array:
     def density(slot: Sites) -> Array:
         return scale.density(slot["log_peak"], distances_from(scale.data, slot))
 
-    if scale.data.dense:
+    if gpu_form():
         return scale.sum(jax.vmap(density)(slots))
     return lax.fori_loop(
         0,
@@ -253,5 +264,8 @@ def log_total_density(
 def log_likelihood(data: Observations, block: Block, near: Array | None = None) -> Array:
     """[n]. `near` holds the terms of a similar state, if there is one."""
     constant = data.log_constant
-    reference = None if near is None or data.has_simple_power else near - constant
-    return log_total_density(data, normalised(block), block.mask, reference) + constant
+    reference = (
+        None if near is None or data.has_simple_power else data.where_real(near, near[0]) - constant
+    )
+    log_totals = log_total_density(data, normalised(block), block.mask, reference)
+    return data.where_real(log_totals + constant)

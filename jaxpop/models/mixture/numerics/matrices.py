@@ -7,8 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpop.core.form import gpu_form, jit_by_form
+
 AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 MOST_UNROLLED = 10
+# On a GPU, a factor written out entry by entry is one kernel, and a loop is two for each column.
+_MOST_WRITTEN_OUT = 7
 
 
 def precise_matmul(first: Array, second: Array) -> Array:
@@ -63,12 +67,14 @@ def log_determinant(triangular: Array) -> Array:
 # thread pool that they run on and wait for it, so that two at once can wait for ever.
 
 
-@jax.jit
+@jit_by_form
 def cholesky(matrix: Array) -> Array:
     """The lower factor; NaN if there is none."""
     size = matrix.shape[-1]
     if size == 1:
         return jnp.sqrt(matrix)
+    if gpu_form() and size <= _MOST_WRITTEN_OUT:
+        return _cholesky_by_entries(matrix)
 
     # The square roots wait until the end: in the loop, XLA would take one for every entry.
     def eliminate(j: Array, work: Array) -> Array:
@@ -80,12 +86,14 @@ def cholesky(matrix: Array) -> Array:
     return jnp.tril(scaled * lax.rsqrt(diagonal(scaled))[..., None, :])
 
 
-@jax.jit
+@jit_by_form
 def solve(lower: Array, right: Array) -> Array:
     """lower⁻¹ right."""
     size = lower.shape[-1]
     if size == 1:
         return right / lower
+    if gpu_form() and size <= _MOST_WRITTEN_OUT:
+        return _solve_by_rows(lower, right)
     index = jnp.arange(size)[:, None]
 
     def substitute(j: Array, work: Array) -> Array:
@@ -94,6 +102,26 @@ def solve(lower: Array, right: Array) -> Array:
         return jnp.where(index == j, row, work - column * row)
 
     return lax.fori_loop(0, size, substitute, right, unroll=size == 2)
+
+
+def _cholesky_by_entries(matrix: Array) -> Array:
+    size, zero = matrix.shape[-1], jnp.zeros_like(matrix[..., 0, 0])
+    rows: list[list[Array]] = []
+    for i in range(size):
+        rows.append([])
+        for j in range(i + 1):
+            rest = matrix[..., i, j] - sum(rows[i][m] * rows[j][m] for m in range(j))
+            rows[i].append(jnp.sqrt(rest) if i == j else rest / rows[j][j])
+    entries = [entry for row in rows for entry in row + [zero] * (size - len(row))]
+    return jnp.stack(entries, axis=-1).reshape(matrix.shape)
+
+
+def _solve_by_rows(lower: Array, right: Array) -> Array:
+    rows: list[Array] = []
+    for i in range(lower.shape[-1]):
+        known = sum(lower[..., i, j, None] * row for j, row in enumerate(rows))
+        rows.append((right[..., i, :] - known) / lower[..., i, i, None])
+    return jnp.stack(rows, axis=-2)
 
 
 def inverse(lower: Array) -> Array:

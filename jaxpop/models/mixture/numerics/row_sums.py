@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpop.core.form import gpu_form
 from jaxpop.models.mixture.numerics import matrices
 from jaxpop.models.mixture.numerics.densities import LinearScale, Observations
 
@@ -20,14 +21,14 @@ class Batch(NamedTuple):
     number: Array | int
     data: Observations
     values: Array  # its part of an array over the rows
-    counted: Array  # false for the rows that the last batch shares with the one before
+    counted: Array  # false for padding, and the rows that the last batch shares with the one before
 
 
 def sum_over_rows(data: Observations, values: Array, sums_of: Callable[[Batch], Sums]) -> Sums:
     """The total of `sums_of` over the batches. `values` [n] is cut up with the data."""
-    batches = 1 if data.dense else -(-data.rows // _MOST_ROWS_AT_ONCE)
+    batches = 1 if gpu_form() else -(-data.rows // _MOST_ROWS_AT_ONCE)
     if batches == 1:
-        return sums_of(Batch(0, data, values, jnp.ones(data.rows, bool)))
+        return sums_of(Batch(0, data, values, data.where_real(jnp.ones(data.rows, bool), False)))
     size = -(-data.rows // batches)
 
     @jax.jit
@@ -42,8 +43,9 @@ def sum_over_rows(data: Observations, values: Array, sums_of: Callable[[Batch], 
             columns=part(data.columns, 1),
             products=part(data.products, 1),
             products_by_row=part(data.products_by_row, 0),
+            real=None if data.real is None else part(data.real, 0),
         )
-        counted = first + jnp.arange(size) >= number * size
+        counted = some.where_real(first + jnp.arange(size) >= number * size, False)
         return sums_of(Batch(number, some, part(values, 0), counted))
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_batch, 0))

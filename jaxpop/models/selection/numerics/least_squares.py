@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpop.core.batching import batch_max
+from jaxpop.core.batching import loop_length
 from jaxpop.models.selection.numerics.penalised import LEAST_PIVOT
 
 
@@ -78,7 +78,7 @@ def solve(design: Design, predictors: Array, k: Array) -> Solution:
         return vectors, lax.dynamic_index_in_dim(vectors, slot + 1, keepdims=False)
 
     start = jnp.block([[columns, jnp.eye(k_max)], [design.target, prior_means]])
-    vectors, _ = lax.fori_loop(0, batch_max(k), eliminate, (start, start[0]))
+    vectors, _ = lax.fori_loop(0, loop_length(k, k_max), eliminate, (start, start[0]))
     squares = product(vectors**2, metric)
     independent = live & (squares[:-1] > least)
     pivots = jnp.where(independent, squares[:-1], 1)

@@ -69,7 +69,14 @@ def test_a_likelihood_without_sums_runs_on_fewer_slots():
         np.testing.assert_allclose(terms, jax.vmap(model.log_likelihood)(positions), 1e-5)
 
 
-@pytest.mark.parametrize("scale_of", [lambda mask: mask.mean(), lambda mask: mask @ np.ones(14)])
+@pytest.mark.parametrize(
+    "scale_of",
+    [
+        lambda mask: 1 + 1e-6 * mask.mean(),
+        lambda mask: jnp.ones_like(mask).sum(),
+        lambda mask: mask @ np.ones(14),
+    ],
+)
 def test_a_model_that_reads_k_max_keeps_all_its_slots(scale_of):
     model = jaxpop.from_numpyro(steps, np.zeros(1000), scale_of)
     assert narrower_widths(model, "k", draws_of(model, [0, 3, 8, 14])) == ()

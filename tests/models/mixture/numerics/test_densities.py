@@ -1,6 +1,5 @@
 """The mixture's densities and Jacobians against SciPy and autodiff."""
 
-from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +9,10 @@ from jax.flatten_util import ravel_pytree
 from scipy import special, stats
 
 import jaxpop
+from jaxpop.core.compiling import jit
 from jaxpop.core.model import evaluate
 from jaxpop.core.state import take
+from jaxpop.models.mixture.build import padded
 from jaxpop.models.mixture.model import with_components
 from jaxpop.models.mixture.moves.gibbs.allocation import draw_statistics
 from jaxpop.models.mixture.moves.split import moment_matching
@@ -45,14 +46,15 @@ def scipy_terms(model, position, values, df):
     ("columns", "df"),
     [pytest.param(6, 4, marks=pytest.mark.quick), (1, 4), (2, 2.7), (2, np.inf), (14, 300)],
 )
-def test_the_likelihood_matches_scipy_in_both_forms(columns, df):
+def test_the_likelihood_matches_scipy_in_both_forms(columns, df, monkeypatch):
     values = table(columns)
     model = jaxpop.mixture_model(values, df=df, k_max=5)
     position = position_of(model)
     expected = scipy_terms(model, position, values, df)
-    for dense in False, True:
-        form = replace(model, data=replace(model.data, dense=dense))
-        terms = jax.jit(evaluate)(form, position).log_likelihood
+    for form, rows in ("cpu", padded(model)), ("gpu", model):
+        monkeypatch.setenv("JAXPOP_FORM", form)
+        terms, padding = np.split(jit(evaluate)(rows, position).log_likelihood, [len(values)])
+        assert not padding.any()
         np.testing.assert_allclose(terms, expected, rtol=2e-5, atol=1e-4)
 
 
@@ -87,15 +89,19 @@ def test_no_density_depends_on_the_padding():
         np.testing.assert_array_equal(values[0], values[1])
 
 
-@pytest.mark.parametrize("dense", [False, True])
-def test_statistics_keep_their_digits_for_narrow_far_components(dense):
+@pytest.fixture(params=["cpu", "gpu"])
+def either_form(request, monkeypatch):
+    monkeypatch.setenv("JAXPOP_FORM", request.param)
+
+
+def test_statistics_keep_their_digits_for_narrow_far_components(either_form):
     generator = np.random.default_rng(0)
     values = np.repeat([[0, 0], [1e4, 3e4], [-2e4, 1e4]], 50, axis=0) + generator.normal(
         size=(150, 2)
     )
     model = jaxpop.mixture_model(values, family="normal", k_max=3)
-    model = replace(model, data=replace(model.data, dense=dense))
-    groups = np.asarray(model.data.columns.T, float).reshape(3, 50, 2)
+    model = padded(model)
+    groups = np.asarray(model.data.columns.T[:150], float).reshape(3, 50, 2)
     means = groups.mean(axis=1).astype(np.float32)
     whiteners = np.tile(np.diag(model.units.scale), (3, 1, 1))
     position = with_components(position_of(model), mean=means, whitener=whiteners)
@@ -106,7 +112,7 @@ def test_statistics_keep_their_digits_for_narrow_far_components(dense):
 
 
 @pytest.mark.parametrize("size", [1, 2, 5])
-def test_cholesky_and_inverse_match_numpy(size):
+def test_cholesky_and_inverse_match_numpy(size, either_form):
     roots = np.random.default_rng(0).normal(size=(3, size, size + 3))
     factors = np.linalg.cholesky(roots @ roots.mT)
     np.testing.assert_allclose(matrices.cholesky(roots @ roots.mT), factors, atol=1e-5)

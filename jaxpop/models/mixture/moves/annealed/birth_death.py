@@ -72,7 +72,7 @@ class AnnealedBirthDeath(ChainMove[Mixture]):
         position, block = chain.position, chain.position.blocks["k"]
         model = model.given(position)
         template = take(templates, noise.choose(template_key, jnp.log(templates.probability)))
-        all_rows = rung.inverse_temperature * model.data.rows + 1
+        all_rows = rung.inverse_temperature * model.data.count + 1
         count = template.share * all_rows
         pseudo_prior = PseudoPrior(
             template, template.information * count + model.prior.wishart_df, count

@@ -68,7 +68,7 @@ def learn_templates(model: Mixture, draws: Position) -> Templates:
     inverse_frames = np.linalg.cholesky(templates.moments)
     found = Templates(
         probability=worth / max(worth.sum(), 1),
-        share=(templates.rows - float(model.prior.wishart_df)) / model.data.rows,
+        share=(templates.rows - float(model.prior.wishart_df)) / float(model.data.count),
         information=np.clip(_INFORMATION / own, _LEAST_INFORMATION, 1),
         reach=np.sqrt(own * rival),
         frame=np.tril(np.linalg.inv(inverse_frames)),
@@ -85,7 +85,7 @@ def _components(model: Mixture, block: Block) -> tuple[_Components, list[slice]]
     dimension, ks = model.data.dimension, np.asarray(block.k)
     most = min(_MOST_DRAWS, max(2, _MOST_NUMBERS // (int(ks.max()) * (dimension + 1) ** 2)))
     chosen = np.unique(np.linspace(0, len(ks) - 1, most).astype(int))
-    rows = np.asarray(block.components["weights"][chosen], float) * model.data.rows
+    rows = np.asarray(block.components["weights"][chosen], float) * float(model.data.count)
     draws, slots = np.nonzero((np.arange(block.k_max) < ks[chosen, None]) & (rows > dimension + 1))
     shift, scale = (np.asarray(leaf, float) for leaf in model.units)
     means = (block.components["means"][chosen[draws], slots] - shift) / scale

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxpop.core import noise
 from jaxpop.core.batching import batch_max, redo_if
+from jaxpop.core.form import gpu_form
 from jaxpop.core.state import Block, Chain, take
 from jaxpop.models.mixture.numerics import densities, matrices
 from jaxpop.models.mixture.numerics.densities import LinearScale, Observations
@@ -18,6 +19,7 @@ from jaxpop.models.mixture.numerics.row_sums import Batch, sum_over_rows
 
 _MOST_SUMMED_EXPONENTIALS = 16
 _TOLERATED_ERROR = 0.01
+_LEAST_SHARE = 1e-9
 
 
 class Statistics(NamedTuple):
@@ -45,7 +47,7 @@ class Statistics(NamedTuple):
 def draw_statistics(key: Array, data: Observations, chain: Chain) -> Statistics:
     """Draw allocations and latent precisions from their conditional at ζ = 1."""
     block = chain.position.blocks["k"]
-    log_totals = chain.log_likelihood - data.log_constant
+    log_totals = data.where_real(chain.log_likelihood, chain.log_likelihood[0]) - data.log_constant
     draw = partial(_draw_for_batch, key, densities.normalised(block))
     return sum_over_rows(data, log_totals, draw)
 
@@ -60,7 +62,7 @@ def _draw_for_batch(key: Array, block: Block, batch: Batch) -> Statistics:
         precisions = 2 * data.tail * _gamma(precision_key, data) * data.falloff(distances)
 
     def by_owner(values: Array) -> Array:
-        if data.dense:
+        if gpu_form():
             members = owners == jnp.arange(block.k_max)[:, None]
             return matrices.product(members.astype(values.dtype), values)
         return jax.ops.segment_sum(values, owners, block.k_max)
@@ -101,7 +103,7 @@ def _allocate(
         shares = scale.density(log_peaks[slot], distances)
         # A row stays with the last component that had a real share of it while it was
         # unclaimed, in case rounding leaves the shares' sum short of its uniform.
-        claimed = (remaining > 0) & (shares > 1e-9)
+        claimed = (remaining > 0) & (shares > _LEAST_SHARE)
         return (
             remaining - shares,
             jnp.where(claimed, slot, owners),
@@ -109,6 +111,13 @@ def _allocate(
         )
 
     start = noise.uniform(key, (data.rows,)), jnp.zeros(data.rows, jnp.int32), scale.zero
+    if gpu_form():
+        distances = jax.vmap(partial(densities.distances_from, data))(block.components)
+        shares, slots = scale.density(log_peaks[:, None], distances), np.arange(block.k_max)
+        earlier = jnp.cumsum(jnp.pad(shares[:-1], ((1, 0), (0, 0))), axis=0)
+        claimed = (start[0] > earlier) & (shares > _LEAST_SHARE)
+        owners = jnp.where(claimed, slots[:, None], 0).max(axis=0).astype(jnp.int32)
+        return owners, jnp.where(slots[:, None] == owners, distances, 0).sum(axis=0)
     return lax.fori_loop(0, batch_max(block.k), visit, start)[1:]
 
 

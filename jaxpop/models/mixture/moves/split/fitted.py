@@ -133,10 +133,12 @@ class FittedSplit(ChainMove[Mixture]):
         new_block = slots.apply(block, take(one, 0), take(two, 0), take(two, 1))
         arriving = Block(1 + up, select(up, two, take(one, np.zeros(2, int))))
         scale = densities.LogScale(model.data)
+        log_totals = scale.add(
+            log_background, densities.total_density(scale, arriving, arriving.mask)
+        )
         proposal = Chain(
             position.with_block("k", new_block),
-            scale.add(log_background, densities.total_density(scale, arriving, arriving.mask))
-            + densities.log_normaliser(model.data, new_block),
+            densities.as_terms(model.data, new_block, log_totals),
         )
         three = jax.tree.map(lambda *parts: jnp.concatenate(parts), two, one)
         log_priors = model.component_log_density(three, position, "k")

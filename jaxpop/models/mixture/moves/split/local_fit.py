@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jaxpop.core import noise
+from jaxpop.core.form import jit_by_form
 from jaxpop.core.state import Sites
 from jaxpop.models.mixture.model import Mixture
 from jaxpop.models.mixture.numerics import frames, matrices, wishart
@@ -89,7 +90,7 @@ class Proposal:
         )
 
 
-@partial(jax.jit, static_argnames="steps")
+@partial(jit_by_form, static_argnames="steps")
 def fit_proposal(around: HeldFixed, launch: Launch, total_weight: Array, steps: int) -> Proposal:
     """`total_weight` is that of the whole mixture, and sets the scale of the new weights."""
     data, prior, heat = around.model.data, around.model.prior, around.inverse_temperature
@@ -149,7 +150,7 @@ def _fit(
         scatter = sums[:, 1:, 1:] - matrices.outer(totals, mean)
         scatter -= matrices.outer(mean, totals - mass[:, None] * mean)
         covariance = (psi_rate + scatter) / (prior.wishart_df + mass)[:, None, None]
-        weight = total_weight * (prior.concentration + mass) / (heat * data.rows + total_weight)
+        weight = total_weight * (prior.concentration + mass) / (heat * data.count + total_weight)
         if around.model.diagonal:
             covariance *= jnp.eye(data.dimension)
         factor = matrices.cholesky(covariance) if around.common_whitener is None else at.factor

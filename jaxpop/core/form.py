@@ -1,0 +1,45 @@
+"""Which of two forms a sweep is traced in. Both have the same target.
+
+The CPU's form skips work by loops and branches that depend on the state. A GPU would wait for the
+host at each of those, so its form has fixed lengths, and unrolls what is small.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, wraps
+from typing import Any
+
+import jax
+
+from jaxpop.errors import InputError
+
+_platform: ContextVar[str | None] = ContextVar("platform", default=None)
+
+
+def gpu_form() -> bool:
+    """By JAXPOP_FORM if it is set, else by the platform that is being traced for."""
+    if (chosen := os.getenv("JAXPOP_FORM") or None) not in (None, "cpu", "gpu"):
+        raise InputError(f"JAXPOP_FORM is {chosen!r}; set it to cpu or gpu, or unset it.")
+    return (chosen or _platform.get() or jax.default_backend()) != "cpu"
+
+
+@contextmanager
+def for_platform(platform: str) -> Iterator[None]:
+    token = _platform.set(platform)
+    try:
+        yield
+    finally:
+        _platform.reset(token)
+
+
+def jit_by_form(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit`, with a trace for each form."""
+
+    @cache
+    def jitted(_: bool) -> Callable[..., Any]:
+        # A function of its own, since JAX keeps one trace for each.
+        return jax.jit(wraps(function)(lambda *a, **named: function(*a, **named)), **options)
+
+    return wraps(function)(lambda *arguments, **named: jitted(gpu_form())(*arguments, **named))
