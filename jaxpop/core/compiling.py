@@ -12,6 +12,9 @@ from jaxpop.core.state import PyTree
 
 # Compiler options for what runs so little that optimising it would take longer than it saves.
 RUN_ONCE: Any = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    # The older emitters compile in half the time, and their code is several times slower.
+    RUN_ONCE["xla_cpu_use_fusion_emitters"] = False
 
 
 def full_precision() -> AbstractContextManager:

@@ -22,6 +22,8 @@ from jaxpop.core.form import gpu_form, jit_by_form
 _GOLDEN = np.uint32(0x9E3779B9)
 # Of a gamma draw, with no loop. All fail with probability under 1e-10, which leaves the mode.
 _FIXED_ATTEMPTS = 8
+_EASY_SHAPE = 1e4
+_VECTOR = 32
 
 
 def _mix(word: Array) -> Array:
@@ -112,7 +114,8 @@ def choose_pair(key: Array, log_weights: Array) -> tuple[Array, Array]:
 def log_gamma(key: Array, shape: Array) -> Array:
     """Logs of Gamma(shape, 1) draws, by Marsaglia and Tsang's rejection method."""
     # Shapes under 1 are drawn at shape + 1 and scaled by u^(1/shape).
-    layout, shape = shape.shape, shape.ravel()
+    layout, count = shape.shape, shape.size
+    shape = jnp.pad(shape.ravel(), (0, _spare(count)), constant_values=_EASY_SHAPE)
     small = shape < 1
     offset = jnp.where(small, shape + 1, shape) - 1 / 3
     boost_key, loop_key = split(key)
@@ -132,7 +135,12 @@ def log_gamma(key: Array, shape: Array) -> Array:
         # The cap is for a NaN shape; a valid one fails 64 times with probability < 1e-80.
         _, steps = lax.while_loop(lambda c: jnp.isnan(c[1]).any() & (c[0] < 64), attempt, start)
     boost = jnp.where(small, jnp.log(uniform(boost_key, shape.shape)) / shape, 0)
-    return (jnp.log(offset * (1 + steps) ** 3) + boost).reshape(layout)
+    return (jnp.log(offset * (1 + steps) ** 3) + boost)[:count].reshape(layout)
+
+
+def _spare(count: int) -> int:
+    """What fills up the last vector of a short array, which XLA's CPU code would leave scalar."""
+    return -count % _VECTOR if count > _VECTOR // 4 else 0
 
 
 def _log_remainder(value: Array) -> Array:

@@ -1,6 +1,5 @@
 """The mixture's densities and Jacobians against SciPy and autodiff."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

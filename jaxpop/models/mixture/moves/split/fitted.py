@@ -15,7 +15,7 @@ from jaxpop.core.model import Model
 from jaxpop.core.state import Block, Chain, PyTree, Rung, Sites, select, take
 from jaxpop.models.mixture.model import Mixture
 from jaxpop.models.mixture.moves.split.local_fit import HeldFixed, Launch, Proposal, fit_proposal
-from jaxpop.models.mixture.moves.split.pairs import choose_slots, log_pair_probabilities
+from jaxpop.models.mixture.moves.split.pairs import choose_slots, pair_weights
 from jaxpop.models.mixture.numerics import densities, matrices
 from jaxpop.moves.move import ChainMove
 from jaxpop.population.state import PopulationMove, PopulationState
@@ -23,7 +23,7 @@ from jaxpop.population.state import PopulationMove, PopulationState
 # How far from its parent's mean each half starts, in the parent's standard deviations.
 _CUT_OFFSET = 0.6
 _HALO_CHANCE, _HALO_SHARE, _HALO_WIDTH = 0.25, 0.03, 4.0
-_pair_rule = partial(log_pair_probabilities, power=3, floor=2.0)
+_pair_rule = partial(pair_weights, power=3, floor=2.0)
 
 
 def merged(two: Sites) -> Launch:

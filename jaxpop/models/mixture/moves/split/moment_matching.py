@@ -15,7 +15,7 @@ from jaxpop.core.metropolis import Tallies, accept, likelihood_term
 from jaxpop.core.model import evaluate, log_joint_prior
 from jaxpop.core.state import Chain, PyTree, Rung, Sites, select, take
 from jaxpop.models.mixture.model import Mixture, require_full_covariances
-from jaxpop.models.mixture.moves.split.pairs import choose_slots, log_pair_probabilities
+from jaxpop.models.mixture.moves.split.pairs import choose_slots, pair_weights
 from jaxpop.models.mixture.moves.walks import log_factor_jacobian
 from jaxpop.models.mixture.numerics import matrices
 from jaxpop.moves.move import ChainMove
@@ -101,7 +101,7 @@ class SplitCombine(ChainMove[Mixture]):
     ) -> tuple[Chain, Tallies]:
         slots_key, offsets_key, accept_key = noise.split(key, 3)
         block = chain.position.blocks["k"]
-        slots = choose_slots(slots_key, model, rung, block, log_pair_probabilities)
+        slots = choose_slots(slots_key, model, rung, block, pair_weights)
         direction = slots.direction
 
         old = block.get(slots.leaving)
@@ -118,7 +118,7 @@ class SplitCombine(ChainMove[Mixture]):
             ),
             "prior": log_joint_prior(model, position) - log_joint_prior(model, chain.position),
             "direction": direction.signed(direction.log_odds),
-            "selection": slots.selection_term(block, new_block, log_pair_probabilities),
+            "selection": slots.selection_term(block, new_block, pair_weights),
             "proposal": direction.signed(-self._offsets_log_density(offsets, parent)),
             "jacobian": direction.signed(log_split_jacobian(parent, first, second)),
         }

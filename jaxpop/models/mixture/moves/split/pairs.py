@@ -16,14 +16,15 @@ from jaxpop.models.mixture.numerics.densities import squared_distances
 from jaxpop.moves.direction import Direction, choose_direction
 
 PairRule = Callable[[Block], Array]
+_LEAST_WEIGHT = 1e-30
 
 
-def log_pair_probabilities(block: Block, power: int = 1, floor: float = 1e-12) -> Array:
-    """[k_max, k_max]: of each ordered pair of live components, ∝ (separation + floor)^-power."""
+def pair_weights(block: Block, power: int = 1, floor: float = 1e-12) -> Array:
+    """[k_max, k_max]: of each ordered pair of live components, (separation + floor)^-power."""
     means, whiteners = block.components["mean"], block.components["whitener"]
     one_way = jax.vmap(squared_distances, (None, 0, 0))(means.T, means, whiteners)
     pairs = block.mask[:, None] & block.mask[None, :] & ~np.eye(block.k_max, dtype=bool)
-    return jax.nn.log_softmax(-power * jnp.log(one_way + one_way.T + floor), (0, 1), where=pairs)
+    return jnp.where(pairs, (1 / (one_way + one_way.T + floor)) ** power + _LEAST_WEIGHT, 0)
 
 
 class Slots(NamedTuple):
@@ -44,14 +45,16 @@ class Slots(NamedTuple):
         larger = select(up, new, old)
         first = jnp.where(up, parent + (parent >= self.inserted), parent)
         second = jnp.where(up, self.inserted, self.leaving[1])
-        return self.direction.signed(
-            rule(larger)[first, second] + jnp.log(larger.k * (larger.k - 1))
-        )
+        weights = rule(larger)
+        log_picked = jnp.log(weights[first, second]) - jnp.log(weights.sum())
+        return self.direction.signed(log_picked + jnp.log(larger.k * (larger.k - 1)))
 
 
 def choose_slots(key: Array, model: Mixture, rung: Rung, block: Block, rule: PairRule) -> Slots:
-    direction_key, parent_key, inserted_key, pair_key = noise.split(key, 4)
+    direction_key, parent_key, inserted_key, first_key, second_key = noise.split(key, 5)
     direction = choose_direction(direction_key, block.k, *k_range(model, rung, "k"))
-    merging = jnp.stack(noise.choose_pair(pair_key, rule(block)))
+    weights = rule(block)
+    first = noise.choose(first_key, jnp.log(weights.sum(axis=1)))
+    merging = jnp.stack([first, noise.choose(second_key, jnp.log(weights[first]))])
     leaving = jnp.where(direction.up, noise.below(parent_key, block.k), merging)
     return Slots(direction, leaving, noise.below(inserted_key, block.k + 1))
