@@ -29,7 +29,7 @@ from jax.experimental.topologies import get_topology_desc
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxpop
-from jaxpop.api.population_count import population_bytes, populations_within
+from jaxpop.api.defaults import population_bytes, populations_within
 from jaxpop.core.form import for_platform
 from jaxpop.models.mixture.build import padded
 from jaxpop.running import chunk, populations, program

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from jax import Array
 
-from jaxpop.api.population_count import default_populations
+from jaxpop.api.defaults import default_populations, saved_identity
 from jaxpop.api.precision import float64_on, in_float64
 from jaxpop.api.preparation import prepared, reviewed, save_review, warn, with_review
 from jaxpop.core.form import for_platform, gpu_form
@@ -25,6 +25,7 @@ from jaxpop.running.driver import Driver, Judge
 from jaxpop.running.populations import as_key
 from jaxpop.running.run import Run, Subject
 from jaxpop.running.settings import Settings
+from jaxpop.running.storage.identity import moves_digest
 from jaxpop.running.warmup.pilot import scouting
 
 AnyFit = TypeVar("AnyFit", bound=Fit)
@@ -49,16 +50,35 @@ def sample(
     """
     proper = subject_of(model).has_proper_prior
     # A mistake in these should not wait for the model's checks.
-    with for_platform(Placement(1, Settings.from_keywords(settings).devices).platform):
-        on_cpu, populations = not gpu_form(), Settings.populations
+    asked, populations = Settings.from_keywords(settings), Settings.populations
+    with for_platform(Placement(1, asked.devices).platform):
+        on_cpu = not gpu_form()
     with prepared(model, settings.get("float64")) as (model, notes):
-        if ladder is None:
-            ladder = Ladder.tuned(hottest=0.0 if proper else _HOTTEST_IF_IMPROPER)
-            if moves is None and (moves := model.guided_moves(True, on_cpu)) is not None:
-                populations = populations if getattr(model, "costly", False) else _POPULATIONS
+        automatic = ladder is None
+        ladder = (
+            Ladder.tuned(hottest=0.0 if proper else _HOTTEST_IF_IMPROPER)
+            if ladder is None
+            else ladder
+        )
+        if moves is None and (saved := saved_identity(asked)):
+            moves = _unguided_moves_of(saved, model, ladder)
+        guided = automatic and moves is None
+        if guided and (moves := model.guided_moves(True, on_cpu)) is not None:
+            populations = populations if getattr(model, "costly", False) else _POPULATIONS
         result, kind, context = model.result() or (Fit, "model", {})
         chosen = key, ladder, moves, settings, notes, populations
         return run_model(result, kind, context, model, *chosen)
+
+
+def _unguided_moves_of(
+    saved: dict[str, Any], model: Model, ladder: Ladder | Sequence[float]
+) -> "Schedule | None":
+    """The model's plain sweep, if the saved run began with that, as release 0.1.0's did."""
+    subject = subject_of(model)
+    ladder = checked_ladder(ladder, subject)
+    plain = model.default_moves(len(scouting(ladder, subject.log_k_priors)) > 1)
+    kernel = kernel_for(model, [ladder], plain, subject)
+    return plain if moves_digest(kernel) == saved.get("moves") else None
 
 
 def run_model(

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from jaxpop.api.population_count import populations_within
+from jaxpop.api.defaults import populations_within
 from jaxpop.cli.benchmark import problems
 from jaxpop.cli.main import main
 

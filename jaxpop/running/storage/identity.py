@@ -40,9 +40,13 @@ def identity_of(kernel: Kernel, ladder: Ladder, key: Array, settings: Settings) 
         "draws": settings.draws,
         "warmup": settings.warmup,
         "model": _digest(jax.tree.leaves(kernel)),
-        "moves": _digest([np.array(_described(kernel.moves))]),
+        "moves": moves_digest(kernel),
     }
     return json.loads(json.dumps(identity))
+
+
+def moves_digest(kernel: Kernel) -> str:
+    return _digest([np.array(_described(kernel.moves))])
 
 
 def originals(kernel: Kernel) -> Arrays:

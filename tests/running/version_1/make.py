@@ -7,7 +7,10 @@ import json
 import shutil
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 
 import jaxpop
 from tests.models.selection.tables import regression
@@ -15,6 +18,22 @@ from tests.support.toy import toy
 
 HERE = Path(__file__).parent
 SMALL = {"populations": 2, "warmup": 10, "draws": 6, "resume": True}
+
+
+def pulses(t, y):
+    with jaxpop.components("k", k_max=6) as mask:
+        centre = numpyro.sample("centre", dist.Uniform(0, 10))
+        height = numpyro.sample("height", dist.LogNormal(0.5, 0.5))
+    shapes = height * jnp.exp(-((t[:, None] - centre) ** 2))
+    numpyro.sample("y", dist.Normal((mask * shapes).sum(axis=1), 0.3), obs=y)
+
+
+def pulses_run(sweeps, out):
+    """The folder `pulses` is 20 sweeps of this."""
+    t, noise = np.linspace(0, 10, 50), np.random.default_rng(0).normal(0, 0.3, 50)
+    y = 2 * np.exp(-((t - 3) ** 2)) + np.exp(-((t - 7) ** 2)) + noise
+    model = jaxpop.from_numpyro(pulses, t, y)
+    return jaxpop.sample(model, sweeps=sweeps, warmup=20, out=out, resume=True)
 
 
 def main():

@@ -1,4 +1,4 @@
-"""How many populations a run has when the user does not say."""
+"""What a run takes from its devices, or from the run that it resumes, unless the user says."""
 
 import math
 from typing import Any
