@@ -1,7 +1,7 @@
 """Calls of a NumPy likelihood for each effective draw of k, on the pulses of Eryn's tutorial.
 
 Draws are counted from independent runs, in two ways: by the spread of their means, and by those
-means' errors. The reference is the same posterior in JAX, with its sums and its own moves.
+means' errors. The reference is the same posterior in JAX, in a much longer run.
 """
 
 import argparse

@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,7 +12,7 @@ from jaxpop.models.custom.structure.coordinates import Coordinates
 from jaxpop.models.custom.structure.layout import BlockLayout, Layout
 
 DEGREES_OF_FREEDOM = 10
-WHOLE_NORMALS, _MOST_WHOLE_NUMBERS = 24, 24
+WHOLE_NORMALS, _MOST_WHOLE_NUMBERS = 5, 24
 _MOST_JOINT_NUMBERS, _MOST_ORDERED_NUMBERS = 160, 64
 _MOST_ENTRIES, _MOST_CLUSTERS = 2**18, 2**9
 
@@ -84,21 +83,20 @@ class Clusters(NamedTuple):
 class WholeStates(NamedTuple):
     """Normals of the shared sites and the first block's sorted components, in stored coordinates.
 
-    Past a normal's live numbers, its mean is 0 and its factor the identity.
+    Leaves are [k, WHOLE_NORMALS, ...]. Past a normal's live numbers, its mean is 0 and its factor
+    the identity.
     """
 
     normals: Normals
-    ks: Array  # [WHOLE_NORMALS]; -1 for one that is not used
-    log_weights: Array
+    log_weights: Array  # -inf for a normal that is not used
     sorted_by: Array  # []: which of a component's numbers
 
     @classmethod
-    def unused(cls, size: int) -> "WholeStates":
-        normals = Normals.of(
-            np.zeros((WHOLE_NORMALS, size)), np.tile(np.eye(size), (WHOLE_NORMALS, 1, 1))
-        )
-        ks = jnp.full(WHOLE_NORMALS, -1, jnp.int32)
-        return cls(jax.tree.map(jnp.asarray, normals), ks, jnp.zeros(WHOLE_NORMALS), jnp.int32(0))
+    def unused(cls, layout: Layout) -> "WholeStates":
+        """With NumPy leaves."""
+        shape, size = (whole_slots(layout) + 1, WHOLE_NORMALS), whole_size(layout)
+        normals = Normals.of(np.zeros((*shape, size)), np.tile(np.eye(size), (*shape, 1, 1)))
+        return cls(normals, np.full(shape, -np.inf), np.int32(0))  # type: ignore[arg-type]
 
 
 class Guides(NamedTuple):
@@ -150,11 +148,12 @@ class Joint(NamedTuple):
 
 def whole_slots(layout: Layout) -> int:
     """The largest k at which whole states are drawn; 0 if they never are."""
-    if not (layout.costly and layout.blocks and layout.blocks[0].exchangeable):
+    if not (layout.blocks and layout.blocks[0].exchangeable):
         return 0
     block = layout.blocks[0]
     slots = min((_MOST_WHOLE_NUMBERS - layout.shared.size) // block.coordinates.size, block.k_max)
-    return slots if slots > 1 else 0
+    # Where k is likely to be larger they would never serve, but cost nothing beside a call.
+    return slots if slots > 1 and (layout.costly or 3 * slots >= block.k_max) else 0
 
 
 def whole_size(layout: Layout) -> int:

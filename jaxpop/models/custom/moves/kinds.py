@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.models.custom.moves.guides import Joint, whole_slots
+from jaxpop.models.custom.moves.guides import WHOLE_NORMALS, Joint, whole_size, whole_slots
 from jaxpop.models.custom.moves.proposals import births, refit, walks
 from jaxpop.models.custom.moves.proposals.protocol import Proposal
 from jaxpop.models.custom.moves.proposals.whole import whole_step
@@ -17,6 +17,8 @@ from jaxpop.moves.move import ChainMove
 from jaxpop.moves.split_merge import SplitMerge
 
 CYCLE = 8  # turns, after which a chain's pattern of kinds repeats
+# The bookkeeping of one step costs as much as computing this many numbers.
+STEP_OVERHEAD = 20_000
 _MANY_SHARED = 6
 _LEAPFROG_STEPS = 8
 
@@ -66,11 +68,7 @@ def kinds_of(layout: Layout) -> tuple[Kind, ...]:
         if name is not None:
             labels, family = _labels(name, "joint birth", "joint death"), f"jumps of {name}"
             kinds.append(step._replace(labels=labels, family=family, variant=1, learnt=True))
-    if whole_slots(layout):
-        name = layout.blocks[0].name
-        step = Kind(whole_step, (), name, f"jumps of {name}", 4, moves_shared=True, learnt=True)
-        kinds.append(step._replace(labels=_labels(name, "whole jump"), variant=1))
-        kinds.append(step._replace(labels=_labels(name, "whole walk"), family=f"walks of {name}"))
+    kinds += _whole_kinds(layout) if whole_slots(layout) else []
     return tuple(kinds)
 
 
@@ -111,6 +109,23 @@ def _block_kinds(layout: Layout, block: BlockLayout) -> list[Kind]:
     return kinds
 
 
+def _whole_kinds(layout: Layout) -> list[Kind]:
+    block, share, cost = layout.blocks[0], 4.0, 1.0
+    if not layout.costly:
+        whole = layout.arithmetic * (whole_slots(layout) / block.k_max if block.additive else 1)
+        step = STEP_OVERHEAD + layout.arithmetic_of_a_change(block)
+        share, cost = (
+            2,
+            (STEP_OVERHEAD + whole + 8 * WHOLE_NORMALS * whole_size(layout) ** 2) / step,
+        )
+    return [
+        Kind(
+            whole_step, _labels(block.name, label), block.name, f"{family} of {block.name}", share
+        )._replace(variant=variant, moves_shared=True, cost=cost, learnt=True)
+        for label, family, variant in (("whole jump", "jumps", 1), ("whole walk", "walks", 0))
+    ]
+
+
 def refits(layout: Layout, block: BlockLayout) -> bool:
     small = block.coordinates.size <= refit.MOST_NUMBERS
     return block.additive and layout.differentiable and small and block.k_max > 1
@@ -124,7 +139,10 @@ def extras_of(layout: Layout) -> tuple[Extra, ...]:
         if block.k_max > 1 and block.exchangeable and not refits(layout, block)
     ]
     # Sums make single components cheap, and a small vector's own normal does as well as gradients.
-    tied = any(not block.additive for block in layout.blocks) and Joint.of(layout).ordered is None
+    loose = [block for block in layout.blocks if not block.additive]
+    tied = bool(loose) and Joint.of(layout).ordered is None
+    if loose and tuple(loose) == layout.blocks[:1] and whole_slots(layout) == loose[0].k_max:
+        tied = False
     if layout.has_gradient and not layout.costly and (tied or layout.shared.size > _MANY_SHARED):
         # A gradient through padded arrays costs about three whole likelihoods.
         whole = max((block.k_max / 2 for block in layout.blocks if block.additive), default=1)

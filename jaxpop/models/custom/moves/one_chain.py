@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,7 +20,7 @@ from jaxpop.models.custom.moves.guides import (
     Normals,
     WholeStates,
     first_clusters,
-    whole_size,
+    whole_slots,
 )
 from jaxpop.models.custom.moves.kinds import (
     CYCLE,
@@ -96,7 +97,9 @@ def first_guides(model: Model, layout: Layout, position: Position) -> Guides:
         patterns=jnp.asarray([patterns_of(kinds, weights, steps_of(layout))] * 2),
         rates=jnp.array([rates] * 2, float),
         resums=jnp.bool_(layout.cancels),
-        whole=WholeStates.unused(whole_size(layout)) if whole_size(layout) else None,
+        whole=jax.tree.map(jnp.asarray, WholeStates.unused(layout))
+        if whole_slots(layout)
+        else None,
     )
 
 

@@ -8,12 +8,10 @@ import numpy as np
 
 from jaxpop.core.model import Model
 from jaxpop.models.custom.moves.guided import Memory
-from jaxpop.models.custom.moves.kinds import steps_of
+from jaxpop.models.custom.moves.kinds import STEP_OVERHEAD, steps_of
 from jaxpop.models.custom.structure.layout import Layout
 from jaxpop.population.state import Round
 
-# The bookkeeping of one step costs as much as computing this many numbers.
-_STEP_OVERHEAD = 20_000
 _MOST_DRAWS = 4096
 
 
@@ -66,4 +64,4 @@ class Lesson:
         if layout.costly:
             return steps / 4
         each = min(map(layout.arithmetic_of_a_change, layout.blocks), default=layout.arithmetic)
-        return steps * (each + _STEP_OVERHEAD) / (arithmetic + 200)
+        return steps * (each + STEP_OVERHEAD) / (arithmetic + 200)

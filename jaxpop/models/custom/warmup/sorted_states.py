@@ -9,7 +9,7 @@ from jaxpop.models.custom.structure.layout import Layout, Point
 
 # For each number of a state: the draws that a k needs for its first normal, and for each other.
 _DRAWS_FOR_ONE, _DRAWS_FOR_MORE = 3, 8
-_MOST_AT_ONE_K = 6
+_MOST_DRAWS = 1000  # at one k
 _RIDGE = 0.01  # of each number's variance
 
 
@@ -33,23 +33,17 @@ def learn_whole_states(
     sorted_by = min(range(block.coordinates.size), key=vagueness)
     # Mostly where the posterior is, and a little for the flat chain.
     wanted = np.bincount(cold_ks.ravel(), minlength=slots + 1)[: slots + 1] / cold_ks.size + 0.02
-    means, factors = np.zeros((WHOLE_NORMALS, sizes[-1])), _identities(sizes[-1])
-    at, weights, used = np.full(WHOLE_NORMALS, -1), np.zeros(WHOLE_NORMALS), 0
-    for k in sorted(seen, key=lambda k: -wanted[k]):
-        size, room = sizes[k], min(_MOST_AT_ONE_K, WHOLE_NORMALS - used)
-        count = min(max(counts[k] // (_DRAWS_FOR_MORE * size), 1) if size else 1, room)
-        own = np.s_[used : used + count]
-        at[own], weights[own], used = k, wanted[k], used + count
-        if size and count:
+    blank = WholeStates.unused(layout)
+    means, factors = np.array(blank.normals.means), np.array(blank.normals.factors)
+    log_weights = np.array(blank.log_weights)
+    for k, size in zip(seen, sizes[seen], strict=True):
+        log_weights[k, 0] = np.log(wanted[k])
+        if size:
+            count = int(np.clip(counts[k] // (_DRAWS_FOR_MORE * size), 1, WHOLE_NORMALS))
             shares, centres, roots = _fitted(vectors(k, sorted_by), count, generator)
-            weights[own], means[own, :size] = wanted[k] * shares, centres
-            factors[own, :size, :size] = roots
-    with np.errstate(divide="ignore"):
-        return WholeStates(Normals.of(means, factors), at, np.log(weights), sorted_by)  # type: ignore[arg-type]
-
-
-def _identities(size: int) -> np.ndarray:
-    return np.tile(np.eye(size), (WHOLE_NORMALS, 1, 1))
+            log_weights[k, :count] = np.log(wanted[k] * shares)
+            means[k, :count, :size], factors[k, :count, :size, :size] = centres, roots
+    return WholeStates(Normals.of(means, factors), log_weights, sorted_by)  # type: ignore[arg-type]
 
 
 def _fitted(
@@ -59,10 +53,12 @@ def _fitted(
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.mixture import GaussianMixture
 
-    size = vectors.shape[1]
+    vectors, size = generator.permutation(vectors)[:_MOST_DRAWS], vectors.shape[1]
     centre, scale = vectors.mean(axis=0), vectors.std(axis=0) + 1e-5 * (1 + abs(vectors).max(0))
     standard = (vectors - centre) / scale
-    mixture = GaussianMixture(count, reg_covar=_RIDGE, random_state=generator.integers(2**31))
+    mixture = GaussianMixture(
+        count, reg_covar=_RIDGE, max_iter=20, random_state=generator.integers(2**31)
+    )
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         mixture.fit(standard)
     # A normal with few draws takes much of its shape from those of all.

@@ -13,7 +13,14 @@ import jaxpop
 from jaxpop.core.metropolis import Tally
 from jaxpop.core.model import evaluate
 from jaxpop.models.custom.moves import flat_chain
-from jaxpop.models.custom.moves.guides import Clusters, Guides, Joint, Normals, WholeStates
+from jaxpop.models.custom.moves.guides import (
+    WHOLE_NORMALS,
+    Clusters,
+    Guides,
+    Joint,
+    Normals,
+    WholeStates,
+)
 from jaxpop.models.custom.moves.kinds import kinds_of
 from jaxpop.models.custom.moves.proposals.protocol import pick_weighted
 from jaxpop.models.custom.moves.reweighted import Reweighted
@@ -60,16 +67,16 @@ class WithKind(Reweighted):
 
 def arbitrary_whole_states(rng):
     """Of two shared numbers and three for each component, roughly as wide as the prior."""
-    ks, means, factors = np.array([0, 1, 1, 2, 2, 3, -1]), np.zeros((7, 11)), np.zeros((7, 11, 11))
-    for k, mean, factor in zip(ks, means, factors, strict=True):
-        live, widths = 2 + 3 * max(k, 0), np.array([1.7, 1.7, *[0.6, 1.7, 1.7] * 3])
-        mean[:live] = (0.3 * widths * rng.normal(size=11))[:live]
-        mean[2:live:3] += 0.3 * np.arange(k)
+    weights = np.zeros((4, WHOLE_NORMALS))
+    weights[:, :2] = [[1, 0], [6, 3], [1, 2], [2, 0]]
+    means, factors = np.zeros((*weights.shape, 11)), np.tile(np.eye(11), (*weights.shape, 1, 1))
+    for k, index in np.argwhere(weights):
+        live, widths = 2 + 3 * k, np.array([1.7, 1.7, *[0.6, 1.7, 1.7] * 3])
+        means[k, index, :live] = (0.3 * widths * rng.normal(size=11))[:live]
+        means[k, index, 2:live:3] += 0.3 * np.arange(k)
         shape = np.eye(11) * rng.uniform(0.8, 1.1) + np.tril(rng.normal(0, 0.08, (11, 11)), -1)
-        factor[:] = np.eye(11)
-        factor[:live, :live] = (widths[:, None] * shape)[:live, :live]
-    log_weights = np.append(np.log([1, 6, 3, 1, 2, 2]), -np.inf)
-    return WholeStates(Normals.of(means, factors), ks, log_weights, 0)
+        factors[k, index, :live, :live] = (widths[:, None] * shape)[:live, :live]
+    return WholeStates(Normals.of(means, factors), jnp.log(weights), 0)
 
 
 def arbitrary_guides(layout):

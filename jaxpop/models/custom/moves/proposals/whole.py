@@ -1,4 +1,4 @@
-"""Redrawing a small block and the shared sites together, where no sums let a neighbour be refitted.
+"""Redrawing a small block and the shared sites together.
 
 Components that overlap cannot come or go unless all the others adjust. Sorted along one number,
 whole states follow roughly a mixture q of normals, each at its own k (Hastie 2005).
@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln
 
 from jaxpop.core import noise
 from jaxpop.core.state import ranks_of, take
-from jaxpop.models.custom.moves.guides import WholeStates, whole_slots
+from jaxpop.models.custom.moves.guides import WHOLE_NORMALS, WholeStates, whole_size, whole_slots
 from jaxpop.models.custom.moves.proposals.protocol import (
     Proposal,
     Randomness,
@@ -21,12 +21,11 @@ from jaxpop.models.custom.moves.proposals.protocol import (
     proposal,
 )
 
-_LOG_STEPS = (-2.3, -0.3)
-_LOG_STAYING = -2.0  # on the weights at the present k, since k is the answer
+_LOG_STEPS = (-2.3, 0.5)  # those above 0 are fresh draws
 
 
 def whole_step(setting: Setting, state: State, random: Randomness, jumps: Array) -> Proposal:
-    """With `jumps`, a fresh draw of q, mostly at another k. Else a Crank-Nicolson step within one
+    """With `jumps`, a fresh draw of q at another k. Else a Crank-Nicolson step within one
     of its normals, which is chosen by its share of q at the state.
 
     A draw that is out of order is refused, and one in order is shuffled. With W(k) the total weight
@@ -36,7 +35,7 @@ def whole_step(setting: Setting, state: State, random: Randomness, jumps: Array)
     assert known is not None
     block, slots, shared = layout.blocks[0], whole_slots(layout), layout.shared.size
     k, rows, jumps = point.ks[block.name], point.rows[block.name], jumps > 0
-    numbers = jnp.arange(known.normals.means.shape[1])
+    numbers, ks = jnp.arange(whole_size(layout)), jnp.arange(slots + 1)[:, None]
 
     def live(k: Array) -> Array:
         return numbers < shared + k * block.coordinates.size
@@ -44,19 +43,21 @@ def whole_step(setting: Setting, state: State, random: Randomness, jumps: Array)
     def ranks(scores: Array, k: Array) -> Array:
         return ranks_of(jnp.where(jnp.arange(slots) < k, scores, jnp.inf))
 
-    in_order = take(rows, jnp.argsort(ranks(rows[:slots, known.sorted_by], k)))
+    places = ranks(rows[:slots, known.sorted_by], k) == jnp.arange(slots)[:, None]
+    in_order = take(rows, (places * jnp.arange(slots)).sum(axis=1))
     old = jnp.concatenate([point.shared, in_order.ravel()])
     before = _log_shares(known, old, k, live(k))
 
     def log_targets(k: Array) -> Array:
-        return known.log_weights + jnp.where(known.ks == k, _LOG_STAYING, 0)
+        return jnp.where(ks == k, -jnp.inf, known.log_weights)
 
-    weights = jax.nn.softmax(jnp.where(jumps, log_targets(k), before))
-    source = pick_weighted(random.uniforms[0], weights, len(weights))
-    normal, new_k = take(known.normals, source), take(known.ks, source)
+    log_weights = jnp.where(jumps, log_targets(k), jnp.where(ks == k, before, -jnp.inf)).ravel()
+    source = pick_weighted(random.uniforms[0], jax.nn.softmax(log_weights), len(log_weights))
+    new_k = source // WHOLE_NORMALS
+    normal = take(take(known.normals, new_k), source % WHOLE_NORMALS)
     size = jnp.exp(_LOG_STEPS[0] + (_LOG_STEPS[1] - _LOG_STEPS[0]) * random.uniforms[1])
-    size = jnp.where(jumps, 1, size)
-    spread = (normal.factors * random.normals[: len(numbers)]).sum(axis=1)
+    size = jnp.where(jumps, 1, jnp.minimum(size, 1))
+    spread = _applied(normal.factors, random.normals[: len(numbers)])
     new = normal.means + jnp.sqrt(1 - size**2) * (old - normal.means) + size * spread
     new = jnp.where(live(new_k), new, old)
 
@@ -66,21 +67,30 @@ def whole_step(setting: Setting, state: State, random: Randomness, jumps: Array)
     moved = point.with_rows(block.name, jnp.concatenate([drawn, rows[slots:]]), new_k)
     log_old, log_new = map(jax.nn.logsumexp, (before, _log_shares(known, new, new_k, live(new_k))))
     low, high = setting.ranges[block.name]
+    log_ways = jax.nn.logsumexp(log_targets(k)) - jax.nn.logsumexp(log_targets(new_k))
+    log_ways = jnp.where(jumps, log_ways, 0)
+    within = (low <= new_k) & (new_k <= high) & ((new_k != k) == jumps)
     return proposal(
         setting,
         state,
         moved._replace(shared=new[:shared]),
-        possible=log_old > -jnp.inf,
-        allowed=is_sorted & (low <= new_k) & (new_k <= high) & jnp.isfinite(log_new),
-        direction=jax.nn.logsumexp(log_targets(k)) - jax.nn.logsumexp(log_targets(new_k)),
+        allowed=is_sorted & within & jnp.isfinite(log_old - log_new + log_ways),
+        direction=log_ways,
         selection=gammaln(new_k + 1.0) - gammaln(k + 1.0),
         proposal=log_old - log_new,
     )
 
 
 def _log_shares(known: WholeStates, vector: Array, k: Array, live: Array) -> Array:
-    """Each normal's term of q."""
-    normals = known.normals
-    white = (normals.whiteners * jnp.where(live, vector - normals.means, 0)[:, None]).sum(axis=2)
+    """[WHOLE_NORMALS]: the terms of q at this k."""
+    normals, log_weights = take((known.normals, known.log_weights), k)
+    white = _applied(normals.whiteners, jnp.where(live, vector - normals.means, 0))
     log_densities = normals.log_heights - (white**2 + live * jnp.log(2 * jnp.pi)).sum(axis=1) / 2
-    return jnp.where(known.ks == k, known.log_weights + log_densities, -jnp.inf)
+    return jnp.where(k < len(known.log_weights), log_weights + log_densities, -jnp.inf)
+
+
+def _applied(matrices: Array, vectors: Array) -> Array:
+    """Unrolled: XLA's CPU code takes several times as long to reduce so short an axis."""
+    return jnp.asarray(
+        sum(matrices[..., j] * vectors[..., j, None] for j in range(vectors.shape[-1]))
+    )
