@@ -15,26 +15,26 @@ nav:
   - The ideas: index.md
   - Tutorial: tutorial.md
   - How to:
-      - Write your own model: own-model.md
-      - Find clusters: mixtures.md
-      - Choose predictors: variable-selection.md
-      - Read a table: tables.md
-      - Use the results: results.md
-      - Read the diagnostics: diagnostics.md
-      - Tune a ladder, and get the evidence: ladders.md
-      - Write your own moves: own-moves.md
-      - Save and resume: long-runs.md
-      - Use cores and GPUs: devices.md
-      - Come from Eryn: from-eryn.md
+      - Write your own model: how-to/own-model.md
+      - Find clusters: how-to/mixtures.md
+      - Choose predictors: how-to/variable-selection.md
+      - Read a table: how-to/tables.md
+      - Use the results: how-to/results.md
+      - Read the diagnostics: how-to/diagnostics.md
+      - Tune a ladder, and get the evidence: how-to/ladders.md
+      - Write your own moves: how-to/own-moves.md
+      - Save and resume: how-to/long-runs.md
+      - Use cores and GPUs: how-to/devices.md
+      - Come from Eryn: how-to/from-eryn.md
   - Reference:
-      - The API in brief: api.md
-      - The API in full: reference.md
-      - How your model is sampled: own-model-sampler.md
-      - The method: method.md
-      - Theory: theory.md
-      - The paper's study: gene-expression.md
-      - Performance: performance.md
-      - Architecture: architecture.md
+      - The API in brief: reference/api.md
+      - The API in full: reference/api-in-full.md
+      - How your model is sampled: reference/own-model-sampler.md
+      - The method: reference/method.md
+      - Theory: reference/theory.md
+      - The paper's study: reference/gene-expression.md
+      - Performance: reference/performance.md
+      - Architecture: reference/architecture.md
 
 validation:
   omitted_files: warn

@@ -17,7 +17,7 @@ def on_config(config):
 
 
 def on_page_markdown(markdown, page, **_):
-    if page.file.src_uri == "reference.md":
+    if page.file.src_uri == "reference/api-in-full.md":
         listed = re.findall(r"^::: jaxpop\.(\w+)$", markdown, re.MULTILINE)
         if others := [f"::: jaxpop.{name}" for name in jaxpop.__all__ if name not in listed]:
             markdown += "\n\n".join(["\n## Other names", *others])

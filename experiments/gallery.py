@@ -2,7 +2,7 @@
 
     python -m experiments.gallery [PAGE ...] [--check]
 
-What a page's Python block prints goes in the text block after it, and its figure in PAGE.png.
+What a page's Python block prints goes in the text block after it, and its figure in pictures/.
 """
 
 import argparse
@@ -71,7 +71,7 @@ def main() -> None:
         else:
             text, picture = run_page(page)
             page.write_text(text, "utf-8")
-            page.with_suffix(".png").write_bytes(picture)
+            (GALLERY / "pictures" / f"{name}.png").write_bytes(picture)
         print("Ran", page.name, flush=True)
 
 

@@ -8,17 +8,13 @@ import pytest
 from jaxpop.running.caches import traced
 
 _LOWER = traced.lower
-# Of users' models, what leans on JAX's and NumPyro's ways. The moves' ratios are tested on one leg.
-_PORTABLE = "bridge", "choice", "functions", "host", "mcmc", "precision", "refusals"
+_USERS_MODELS = Path(__file__).parent / "models" / "custom"
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        portable = (
-            item.path.parent.name == "custom" and item.path.stem.removeprefix("test_") in _PORTABLE
-        )
-        if portable and not item.get_closest_marker("slow"):
+        if item.path.is_relative_to(_USERS_MODELS) and not item.get_closest_marker("slow"):
             item.add_marker("portable")
 
 

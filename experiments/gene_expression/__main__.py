@@ -38,7 +38,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = build_parser()
     args = parser.parse_args(arguments)
     if args.path is None and not args.quick:
-        parser.error("give the path of Dataset S2 (docs/gene-expression.md), or --quick")
+        parser.error("give the path of Dataset S2 (docs/reference/gene-expression.md), or --quick")
     if args.runs < 2:
         parser.error("--runs must be 2 or more, since their agreement is the measure")
     if not 0 < args.tempering_gap <= 1 / 24:

@@ -58,10 +58,7 @@ def uneven() -> Problem:
     frequencies = rng.uniform(0.01, 0.49, 5)
     sines = np.sin(2 * np.pi * (frequencies * t[:, None] + rng.uniform(size=5)))
     y = sines @ amplitudes + rng.normal(size=len(t))
-    # Its chains are slow to rejoin a line split in two. That is rarer from this start, but
-    # the answer is still good to only about 0.08.
-    truth = frequencies, (sines * amplitudes).T
-    counts = specialist.histograms(t, y, runs=8, seconds=12, start=truth)[0].sum(axis=0)
+    counts = specialist.histograms(t, y, runs=8, seconds=16)[0].sum(axis=0)
     return Problem("uneven", models.phased_sinusoids, (t, y), 60, counts / counts.sum())
 
 

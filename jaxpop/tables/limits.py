@@ -1,4 +1,4 @@
-"""Limits on size. docs/tables.md states them."""
+"""Limits on size. docs/how-to/tables.md states them."""
 
 from jaxpop.errors import InputError
 

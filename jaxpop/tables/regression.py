@@ -115,7 +115,7 @@ def read_regression(
             warning(
                 f"The response {quoted(target.name)} is only ever {values[0]:g} or {values[1]:g}, "
                 "but is fitted as a line with normal noise. Logistic regression suits it better: "
-                'see "A response of 0 or 1" in docs/variable-selection.md.'
+                'see "A response of 0 or 1" in docs/how-to/variable-selection.md.'
             )
         )
     levels = {n: _levels(n, c, dataset.notes) for n, c in cells.items() if c.dtype == object}

@@ -67,7 +67,7 @@ def read_table(
         id_column: The column of row IDs; with `transpose`, the one that names the variables.
         positive: Logs will be taken, so values of 0 or less count as missing.
         **reader: For an ambiguous file: `delimiter`, `decimal`, `encoding`, `header`,
-            `skip_lines`, `sheet` and `missing`. See docs/tables.md.
+            `skip_lines`, `sheet` and `missing`. See docs/how-to/tables.md.
 
     Raises:
         InputError: With the cause, its place and the cure.

@@ -11,8 +11,8 @@ import jaxpop
 from jaxpop.cli.main import build_parser
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 GALLERY = sorted(ROOT.glob("docs/gallery/*.md"))
+PAGES = [ROOT / "README.md", *sorted(set(ROOT.glob("docs/**/*.md")) - set(GALLERY))]
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
@@ -63,7 +63,7 @@ def test_relative_links_resolve(page):
 def test_the_api_page_names_everything():
     from jaxpop.running.settings import Settings
 
-    quoted = re.findall(r"`([^`\n]+)`", prose_of(ROOT / "docs" / "api.md"))
+    quoted = re.findall(r"`([^`\n]+)`", prose_of(ROOT / "docs" / "reference" / "api.md"))
     named = set(re.findall(r"\w+", " ".join(quoted)))
     promised = {*jaxpop.__all__, *vars(Settings()), *jaxpop.tables.__all__, *jaxpop.testing.__all__}
     for result in jaxpop.Fit, jaxpop.MixtureFit, jaxpop.SelectionFit, jaxpop.LadderSweep:

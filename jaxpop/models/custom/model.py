@@ -1,12 +1,10 @@
 """The model that `from_numpyro` and `from_functions` return."""
 
-import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,33 +18,27 @@ from jaxpop.core import noise
 from jaxpop.core.model import Model
 from jaxpop.core.state import Block, Position, Sites, select
 from jaxpop.errors import InputError
-from jaxpop.models.custom import rounding
 from jaxpop.models.custom.answers.fit import CustomFit, context_of
-from jaxpop.models.custom.fingerprint import detached, kept
-from jaxpop.models.custom.inspection import Definition, inspect_model, traced_once
+from jaxpop.models.custom.checks import rounding
+from jaxpop.models.custom.checks.derivatives import derivative_faults
+from jaxpop.models.custom.checks.inspection import Definition, inspect_model, traced_once
+from jaxpop.models.custom.densities import (
+    Densities,
+    densities_at,
+    draw_component,
+    draw_position,
+    unconstrained,
+)
 from jaxpop.models.custom.moves.schedule import default_sweep, weighted
 from jaxpop.models.custom.program import Arguments, Data, Program
 from jaxpop.models.custom.structure.discovery import discover
-from jaxpop.models.custom.warmup import hints
 from jaxpop.models.custom.warmup.learning import LearningSweep
-from jaxpop.moves.coordinates import numbers_of, with_numbers
+from jaxpop.models.custom.warmup.search import hints
 from jaxpop.moves.gradients.warm_start import WarmStart
 from jaxpop.population.schedule import Schedule
 
-Result = TypeVar("Result")
-# Sums of a few points each resolve a ratio as well as single points, and keep the state small.
-_MOST_TERMS = 256
 _NEEDS_CONCRETE_VALUES = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 _TRACED = re.compile("Tracer|Traced")
-
-
-class _Densities(NamedTuple):
-    log_prior: Array
-    log_prior_weight: Array
-    log_likelihood: Array  # [terms]
-    by_slot: dict[str, Array]  # by block: each component's own log prior, [k_max]
-    natural: Position
-    recorded: Position
 
 
 @jax.tree_util.register_dataclass
@@ -87,7 +79,7 @@ class CustomModel(Model):
         self, steps: int = 200, optimizer: optax.GradientTransformation | None = None
     ) -> "CustomModel":
         """Start each chain `steps` of an Optax optimiser uphill from its draw from the prior."""
-        if fault := _derivative_faults(self).reverse:
+        if fault := derivative_faults(self, self.source).reverse:
             raise InputError(f"A warm start needs a gradient, and {fault}. Leave it out.")
         return replace(self, warm_start=WarmStart(steps, optimizer))
 
@@ -109,12 +101,12 @@ class CustomModel(Model):
     @property
     def differentiable(self) -> bool:
         """Whether the densities have derivatives in both forward and reverse mode."""
-        return not any(_derivative_faults(self))
+        return not any(derivative_faults(self, self.source))
 
     @property
     def has_gradient(self) -> bool:
         """Whether they have one in reverse mode, which is all that `odeint` gives, for one."""
-        return not _derivative_faults(self).reverse
+        return not derivative_faults(self, self.source).reverse
 
     @property
     def costly(self) -> bool:
@@ -125,7 +117,11 @@ class CustomModel(Model):
 
     def review(self) -> Review:
         source = self.source
-        faults = [] if source.program.is_numpy else list(filter(None, _derivative_faults(self)))
+        faults = (
+            []
+            if source.program.is_numpy
+            else list(filter(None, derivative_faults(self, self.source)))
+        )
         notes = [
             f"Moves that need derivatives are left out, since {fault}." for fault in faults[:1]
         ]
@@ -173,7 +169,7 @@ class CustomModel(Model):
         return CustomFit, "model", context_of(self)
 
     def sample_prior(self, key: Array, ks: dict[str, Array]) -> Position:
-        return _draw(self.source, self.data, key, ks)
+        return draw_position(self.source, self.data, key, ks)
 
     def initial_position(self, key: Array, ks: dict[str, Array]) -> Position:
         position = self.sample_prior(key, ks)
@@ -196,7 +192,7 @@ class CustomModel(Model):
 
     def sample_component(self, key: Array, position: Position, block: str) -> Sites:
         grown, slot = _grown(position.blocks[block])
-        return _draw_component(
+        return draw_component(
             self.source, block, self.data, key, position.with_block(block, grown), slot
         )
 
@@ -212,7 +208,7 @@ class CustomModel(Model):
         return self._densities(position).natural
 
     def unconstrain(self, position: Position) -> Position:
-        return _unconstrain(self.source, self.data, position)
+        return unconstrained(self.source, self.data, position)
 
     def spread(self, site: str) -> Array:
         return self.spreads[site]
@@ -220,8 +216,8 @@ class CustomModel(Model):
     def __repr__(self) -> str:
         return f"<jaxpop model with blocks {list(self.source.blocks)}, sites {list(self.spreads)}>"
 
-    def _densities(self, position: Position) -> _Densities:
-        return _evaluate(self.source, self.data, self.log_k_priors, position)
+    def _densities(self, position: Position) -> Densities:
+        return densities_at(self.source, self.data, self.log_k_priors, position)
 
 
 def build_model(program: Program, args: tuple, kwargs: dict) -> CustomModel:
@@ -250,107 +246,6 @@ def build_model(program: Program, args: tuple, kwargs: dict) -> CustomModel:
     ) from failure
 
 
-class _Faults(NamedTuple):
-    """Why each kind of derivative fails; empty if it does not."""
-
-    reverse: str = ""
-    forward: str = ""
-
-
-def _derivative_faults(model: CustomModel) -> _Faults:
-    if model.source.program.is_numpy:
-        return _Faults(*["the likelihood is not written in JAX"] * 2)
-    batch = jax.tree.map(lambda leaf: leaf[:2], model.source.findings.draws)
-
-    def fault(kind: str, derivative: Any) -> str:
-        def at(model: CustomModel, position: Position) -> Any:
-            def log_density(numbers: Any) -> Array:
-                moved = with_numbers(position, numbers)
-                return model.log_prior(moved) + model.log_likelihood(moved).sum()
-
-            return derivative(log_density, numbers_of(position))
-
-        # Some rules are missed only once they are batched.
-        try:
-            jax.eval_shape(jax.vmap(at, (None, 0)), model, batch)
-        except (TypeError, ValueError, NotImplementedError) as error:
-            reason = re.split(r"\.\s|\n", str(error).strip())[0].rstrip(".")
-            return f'the model has no {kind} derivative (JAX says "{reason}")'
-        return ""
-
-    return kept(
-        f"derivatives {model.source.fingerprint}",
-        lambda: _Faults(
-            fault("reverse-mode", lambda function, at: jax.grad(function)(at)),
-            fault("forward-mode", lambda function, at: jax.jvp(function, (at,), (at,))),
-        ),
-    )
-
-
 def _grown(block: Block) -> tuple[Block, Array]:
     slot = jnp.minimum(block.k, block.k_max - 1)
     return Block(slot + 1, block.components), slot
-
-
-def _jitted(static: int) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """The user's function is then traced once, however many moves call it, and what a caller
-    leaves unused is never computed. The first `static` arguments are not arrays."""
-
-    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
-        def call(*arguments: Any) -> Result:
-            return detached(partial(function, *arguments[:static]))(*arguments[static:])
-
-        call.__name__ = function.__name__
-        return jax.jit(call, static_argnums=range(static))
-
-    return decorate
-
-
-@_jitted(static=1)
-def _evaluate(source: Definition, data: Data, tables: Sites, position: Position) -> _Densities:
-    trace = source.program.evaluate(source.arguments.joined(data), position, None)
-    weight = sum((factor.sum() for factor in trace.prior_factors.values()), jnp.zeros(()))
-    for name, table in trace.log_k_priors.items():
-        if not isinstance(table, np.ndarray):
-            # The engine adds the marginal log p(k); this turns it into the conditional one.
-            k, marginal = position.blocks[name].k, tables[name]
-            change = jnp.where(jnp.isfinite(marginal), table - marginal, 0)
-            weight += jnp.take(change, k, mode="clip")
-    by_slot = {
-        name: sum((trace.log_priors[site] for site in sites), jnp.zeros(()))
-        for name, sites in trace.priors_of.items()
-    }
-    return _Densities(
-        log_prior=sum((density.sum() for density in trace.log_priors.values()), weight),
-        log_prior_weight=weight,
-        log_likelihood=_terms(list(trace.log_likelihoods.values())),
-        by_slot=by_slot,
-        natural=trace.natural,
-        recorded=trace.recorded,
-    )
-
-
-def _terms(log_likelihoods: list[Array]) -> Array:
-    parts = [jnp.ravel(part).astype(float) for part in log_likelihoods if part.size]
-    terms = jnp.concatenate(parts) if parts else jnp.zeros(1)
-    group = math.ceil(len(terms) / _MOST_TERMS)
-    # Along the first axis, and by plain additions where few: XLA vectorises only those.
-    rows = jnp.pad(terms, (0, -len(terms) % group)).reshape(group, -1)
-    return rows.sum(axis=0) if group > 8 else sum(rows[1:], rows[0])
-
-
-@_jitted(static=1)
-def _draw(source: Definition, data: Data, key: Array, ks: dict[str, Array]) -> Position:
-    return source.program.draw(source.arguments.joined(data), key, ks).stored
-
-
-@_jitted(static=2)
-def _draw_component(
-    source: Definition, block: str, data: Data, key: Array, position: Position, slot: Array
-) -> Sites:
-    return source.program.draw_component(source.arguments.joined(data), key, position, block, slot)
-
-
-@_jitted(static=1)
-def _unconstrain(source: Definition, data: Data, natural: Position) -> Position:
-    return source.program.unconstrain(source.arguments.joined(data), natural)

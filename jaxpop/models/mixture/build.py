@@ -93,15 +93,15 @@ def padded(model: Mixture) -> Mixture:
     places = np.arange(-(-rows // step) * step)
     sources = np.where(places < rows, places, 0)
 
-    def longer(array: Any) -> np.ndarray:
-        return np.ascontiguousarray(np.asarray(array)[..., sources])
+    def longer(array: Any, axis: int = -1) -> Any:
+        return np.take(np.asarray(array), sources, axis)
 
     data = replace(
         data,
         columns=longer(data.columns),
         products=longer(data.products),
-        products_by_row=np.asarray(data.products_by_row)[sources],
-        real=places < rows,
+        products_by_row=longer(data.products_by_row, axis=0),
+        real=jax.device_put(places < rows),
     )
     return jax.device_put(
         replace(model, data=data, intervals=jax.tree.map(longer, model.intervals))

@@ -155,7 +155,7 @@ def _read(
     data: Any, seed: Any, keywords: dict[str, Any], choices: Choices
 ) -> tuple[Table, Reduction]:
     if unknown := sorted(set(keywords) - _TABLE_KEYWORDS - _REDUCTION_KEYWORDS):
-        raise InputError(f"There is no keyword {unknown[0]!r}. docs/api.md lists them.")
+        raise InputError(f"There is no keyword {unknown[0]!r}. docs/reference/api.md lists them.")
     reducing = {name: keywords.pop(name) for name in _REDUCTION_KEYWORDS & set(keywords)}
     table = read_table(data, **{"positive": reducing.get("log", False), **keywords})
     if choices.rounding == "auto" and reducing.get("pca") is None:

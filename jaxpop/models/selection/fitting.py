@@ -140,7 +140,7 @@ def _prepare(
     keywords: dict[str, Any],
 ) -> _Prepared:
     if unknown := sorted(set(keywords) - _TABLE_KEYWORDS):
-        raise InputError(f"There is no keyword {unknown[0]!r}. docs/api.md lists them.")
+        raise InputError(f"There is no keyword {unknown[0]!r}. docs/reference/api.md lists them.")
     if prior not in ("g", "nig") and not isinstance(prior, NormalInverseGamma):
         raise InputError(f"There is no prior {prior!r}. Give 'g', 'nig' or a NormalInverseGamma.")
     if g is not None:

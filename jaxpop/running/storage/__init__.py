@@ -1,1 +1,1 @@
-"""A run's folder. docs/long-runs.md specifies the format."""
+"""A run's folder. docs/how-to/long-runs.md specifies the format."""

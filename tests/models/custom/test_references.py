@@ -32,9 +32,10 @@ def test_coal_with_default_settings(shared_data, references):
 
 
 @pytest.mark.slow
+@pytest.mark.reference
 def test_galaxy(shared_data, references):
     model = jaxpop.from_numpyro(galaxy, np.loadtxt(shared_data / "galaxy.csv", skiprows=1))
-    fit = jaxpop.sample(model, ladder=[1], populations=32, sweeps=5000)
+    fit = jaxpop.sample(model)
     assert_matches(fit, references["galaxy"])
 
 

@@ -167,6 +167,10 @@ def cluster_count(block: BlockLayout) -> int:
     return max(16 * (wanted // 16), 8)
 
 
+def peak_room(block: BlockLayout) -> int:
+    return cluster_count(block) // 4
+
+
 def first_clusters(model: Model, block: BlockLayout) -> Clusters:
     count = cluster_count(block)
     even = jnp.full((block.k_max, count), -np.log(count), float)

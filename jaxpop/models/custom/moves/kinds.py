@@ -178,7 +178,8 @@ def fixed_pattern(kinds: tuple[Kind, ...], steps: int) -> np.ndarray:
     """[steps], for the GPU's form: the kinds of each proposal in one run, so that none branches."""
     counts = _shared_out(np.array([kind.share / kind.cost for kind in kinds]), steps)
     proposals = [kind.propose for kind in kinds]
-    order = np.lexsort([[*map(proposals.index, proposals)], [not k.keeps_clusters for k in kinds]])
+    places = [(not kind.keeps_clusters, proposals.index(kind.propose)) for kind in kinds]
+    order = sorted(range(len(kinds)), key=places.__getitem__)
     return np.repeat(order, counts[order]).astype(np.int32)
 
 

@@ -145,7 +145,9 @@ def advance(
     for index, (extra, tuning) in enumerate(zip(extras_of(layout), own.extras, strict=True)):
         # A rate that is not whole is met on average, over a cycle of turns.
         rate = rates[index]
-        tries = (jnp.floor(rate * (turns + 1)) - jnp.floor(rate * turns)).astype(jnp.int32)
+        tries: Array | int = (jnp.floor(rate * (turns + 1)) - jnp.floor(rate * turns)).astype(
+            jnp.int32
+        )
         tries = math.ceil(extra.first_rate) if gpu_form() else tries
 
         def attempt(

@@ -15,9 +15,9 @@ from jaxpop.core.batching import batch_max
 from jaxpop.core.metropolis import accept, likelihood_term
 from jaxpop.core.model import Model, k_range
 from jaxpop.core.state import Chain, Rung, select, take
-from jaxpop.models.custom.moves.baseline import shifted
 from jaxpop.models.custom.moves.guides import DEGREES_OF_FREEDOM, Guides, Joint, whole_size
 from jaxpop.models.custom.moves.kinds import Kind, kinds_of
+from jaxpop.models.custom.moves.proposals.baseline import shifted
 from jaxpop.models.custom.moves.proposals.protocol import (
     TERMS,
     UNIFORMS,
@@ -77,11 +77,11 @@ def take_turn(
     state = State(point, clusters, sums.zeros, jnp.zeros(()), chain.log_likelihood)
 
     # The first step proposes no change, and is always accepted: it makes the sums.
-    known, kinds = isinstance(pattern, np.ndarray), (*kinds_of(layout), _STAY)
-    pattern = (np if known else jnp).append(np.int32(len(kinds) - 1), pattern)
+    fixed, kinds = isinstance(pattern, np.ndarray), (*kinds_of(layout), _STAY)
+    pattern = (np if fixed else jnp).append(np.int32(len(kinds) - 1), pattern)
     given, seen = (pattern, _randomness(key, layout, len(pattern))), []
-    # A known pattern goes run by run, each with one proposal and so with no branch.
-    for branches, run in _runs(kinds, pattern) if known else [(None, slice(None))]:
+    # A fixed pattern goes run by run, each with one proposal and so with no branch.
+    for branches, run in _runs(kinds, pattern) if fixed else [(None, slice(None))]:
         step: Any = partial(_step, setting, batch_max(guides.resums), branches)
         state, part = lax.scan(step, state, jax.tree.map(lambda leaf, run=run: leaf[run], given))
         seen.append(part)

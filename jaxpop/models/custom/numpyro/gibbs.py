@@ -10,7 +10,7 @@ from jax import Array
 from jaxpop.core.model import evaluate
 from jaxpop.core.state import Block, Position, Sites, select
 from jaxpop.errors import InputError
-from jaxpop.models.custom.inspection import traced_once
+from jaxpop.models.custom.checks.inspection import traced_once
 from jaxpop.models.custom.model import CustomModel
 from jaxpop.population.kernel import is_finite
 from jaxpop.population.state import PopulationState

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxpop.models.custom.structure.coordinates import Coordinates
-from jaxpop.models.custom.warmup.newton import lower_factors
+from jaxpop.models.custom.warmup.search.newton import lower_factors
 
 _EM_STEPS = 3
 # In nats for each parameter of a cluster. It is above AIC's 1 because draws are not independent.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxpop.models.custom.moves.guides import Clusters, Normals, cluster_count
+from jaxpop.models.custom.moves.guides import Clusters, Normals, cluster_count, peak_room
 from jaxpop.models.custom.structure.layout import BlockLayout
 from jaxpop.models.custom.warmup.clustering import Mixture, fit_mixture
-from jaxpop.models.custom.warmup.newton import Peaks
+from jaxpop.models.custom.warmup.search.newton import Peaks
 
 _POINTS_A_CLUSTER = 50
 _MOST_PAIRS = 2**19  # of a point and a cluster, at once
@@ -15,10 +15,6 @@ _MOST_COUNTED = 12_000
 _SEEN_SHARE, _EVEN_SHARE, _PEAK_SHARE = 0.75, 0.1, 0.15
 _OLD_GAPS = 3
 _UNUSED = 1e-12
-
-
-def peak_room(block: BlockLayout) -> int:
-    return cluster_count(block) // 4
 
 
 def learn_clusters(

@@ -18,11 +18,12 @@ from jaxpop.models.custom.moves.guided import GuidedSweep, Memory
 from jaxpop.models.custom.moves.guides import Joint
 from jaxpop.models.custom.structure.evaluation import as_stored
 from jaxpop.models.custom.structure.layout import BlockLayout, Point
-from jaxpop.models.custom.warmup import effort, joint, k_weights, peaks, search
+from jaxpop.models.custom.warmup import effort, joint, k_weights
 from jaxpop.models.custom.warmup.components import learn_clusters, learn_gap
-from jaxpop.models.custom.warmup.hints import hinted_rows
 from jaxpop.models.custom.warmup.lesson import Lesson
 from jaxpop.models.custom.warmup.response import baseline_response
+from jaxpop.models.custom.warmup.search import batches, peaks
+from jaxpop.models.custom.warmup.search.hints import hinted_rows
 from jaxpop.models.custom.warmup.sorted_states import learn_whole_states
 from jaxpop.population.state import PopulationState, Revision, Round
 from jaxpop.running.caches.compiled import kept_on_disk
@@ -42,7 +43,7 @@ class LearningSweep(GuidedSweep):
         rows = {b.name: np.zeros((b.k_max, b.coordinates.size)) for b in self.layout.blocks}
         blank: Any = dict.fromkeys(rows, 0), rows, np.zeros(self.layout.shared.size)
         for block in filter(_is_searched, self.layout.blocks):
-            search.Scorer(model, self.layout, block, Point(*blank)).compile()
+            batches.Scorer(model, self.layout, block, Point(*blank)).compile()
         if self.layout.baseline:
             baseline_response(model, self.layout, Point(*blank))
 
@@ -70,7 +71,7 @@ class LearningSweep(GuidedSweep):
 
 
 def _is_searched(block: BlockLayout) -> bool:
-    return block.exchangeable and block.coordinates.size <= search.MOST_NUMBERS
+    return block.exchangeable and block.coordinates.size <= batches.MOST_NUMBERS
 
 
 class _Learner:

@@ -11,7 +11,7 @@ from jaxpop.core.model import Model
 from jaxpop.models.custom.structure.evaluation import log_densities
 from jaxpop.models.custom.structure.layout import Layout, Point
 from jaxpop.models.custom.warmup.clustering import moments
-from jaxpop.models.custom.warmup.newton import climb, evaluations_a_step
+from jaxpop.models.custom.warmup.search.newton import climb, evaluations_a_step
 
 _CLIMBING_STEPS = 40
 _TRIAL_DRAWS = 256

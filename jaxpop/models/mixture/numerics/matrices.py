@@ -2,7 +2,6 @@
 
 from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,6 +12,7 @@ AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 MOST_UNROLLED = 10
 # On a GPU, a factor written out entry by entry is one kernel, and a loop is two for each column.
 _MOST_WRITTEN_OUT = 7
+_MOST_FUSED = 28  # there too, an unrolled product joins the kernel that uses it
 
 
 def precise_matmul(first: Array, second: Array) -> Array:
@@ -20,10 +20,10 @@ def precise_matmul(first: Array, second: Array) -> Array:
     return jnp.matmul(first, second, precision="highest")
 
 
-@jax.jit
+@jit_by_form
 def product(first: Array, second: Array) -> Array:
     size = first.shape[-1]
-    if size > MOST_UNROLLED:
+    if size > (_MOST_FUSED if gpu_form() else MOST_UNROLLED):
         return precise_matmul(first, second)
     # On the CPU, a batched matmul of 6 × 6 matrices takes four times as long as this.
     return add_up([first[..., :, j : j + 1] * second[..., j : j + 1, :] for j in range(size)])

@@ -174,7 +174,8 @@ def test_tempering_still_keeps_the_masses_of_unequal_modes():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["sinusoids", pytest.param("lines", marks=pytest.mark.reference)])
+@pytest.mark.reference
+@pytest.mark.parametrize("name", ["sinusoids", "lines"])
 def test_references_for_signals(name, shared_data):
     problem = problems.load(name, shared_data)
     # The run chooses its length: one population can hold a line as two for a long time.

@@ -7,7 +7,7 @@ from scipy import stats
 from jaxpop.models.custom.structure.coordinates import Coordinates
 from jaxpop.models.custom.warmup import effort, k_weights
 from jaxpop.models.custom.warmup.clustering import fit_mixture
-from jaxpop.models.custom.warmup.newton import climb
+from jaxpop.models.custom.warmup.search.newton import climb
 from jaxpop.population.state import Round
 
 pytestmark = pytest.mark.quick

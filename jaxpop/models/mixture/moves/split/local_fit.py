@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jaxpop.core import noise
-from jaxpop.core.form import jit_by_form
+from jaxpop.core.form import gpu_form, jit_by_form
 from jaxpop.core.state import Sites
 from jaxpop.models.mixture.model import Mixture
 from jaxpop.models.mixture.numerics import frames, matrices, wishart
@@ -164,4 +164,6 @@ def _fit(
         return ahead._replace(weight=jnp.maximum(ahead.weight, fit.weight / 2)), fit, shares
 
     no_shares = (jnp.zeros(len(launch.weight)),) * 2
-    return lax.fori_loop(0, steps, with_momentum, (launch, launch, no_shares))[1:]
+    # Two steps at a time spare a GPU the copies of what is carried.
+    start, unroll = (launch, launch, no_shares), 2 if gpu_form() else 1
+    return lax.fori_loop(0, steps, with_momentum, start, unroll=unroll)[1:]

@@ -16,8 +16,8 @@ from jax import Array, lax
 from jaxpop.api.precision import float64_on, is_coarse
 from jaxpop.api.preparation import Review
 from jaxpop.core.state import Block, Position
+from jaxpop.models.custom.checks.inspection import Definition
 from jaxpop.models.custom.fingerprint import compiled_once, compiled_quickly, detached
-from jaxpop.models.custom.inspection import Definition
 from jaxpop.models.custom.program import Data
 
 _POINTS = 96

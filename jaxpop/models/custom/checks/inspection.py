@@ -15,8 +15,8 @@ from jaxpop.core import noise
 from jaxpop.core.k_prior import log_k_prior_table
 from jaxpop.core.state import Position, Sites
 from jaxpop.errors import InputError
+from jaxpop.models.custom.checks.probes import PROBES, Probes, probe, refuse_leaks, refuse_nan
 from jaxpop.models.custom.fingerprint import Traced, compiled_quickly
-from jaxpop.models.custom.probes import PROBES, Probes, probe, refuse_leaks, refuse_nan
 from jaxpop.models.custom.program import Arguments, Data, Program, Trace
 
 _DRAWS = 1024

@@ -28,7 +28,7 @@ from jaxpop.models.custom.structure.evaluation import (
 from jaxpop.models.custom.structure.layout import BlockLayout, Layout, Point
 from jaxpop.models.custom.structure.rewriting import quickened
 from jaxpop.models.custom.structure.sums import Sums
-from jaxpop.models.custom.warmup.newton import Peaks, climb, evaluations_a_step
+from jaxpop.models.custom.warmup.search.newton import Peaks, climb, evaluations_a_step
 
 _BATCHES = 16
 _FIRST_BATCH, _GROWTH = 128, 4

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxpop.models.custom.moves.guides import peak_room
 from jaxpop.models.custom.structure.layout import BlockLayout
-from jaxpop.models.custom.warmup.components import peak_room
 from jaxpop.models.custom.warmup.lesson import Lesson
-from jaxpop.models.custom.warmup.newton import Peaks
-from jaxpop.models.custom.warmup.search import search
+from jaxpop.models.custom.warmup.search.batches import search
+from jaxpop.models.custom.warmup.search.newton import Peaks
 
 _SEARCHES = 2
 _NEWS = 4.0  # the log odds of a peak that changes the answer
