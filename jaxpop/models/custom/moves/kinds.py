@@ -35,6 +35,7 @@ class Kind(NamedTuple):
     changed: int = 0  # how many components enter or leave the sums
     moves_shared: bool = False
     cost: float = 1.0  # in steps of a walk
+    floor: float = 1.0  # on the share that it keeps however seldom it is accepted
     learnt: bool = False  # of no use until warm-up has learnt its guides
     keeps_clusters: bool = False  # leaves `State.clusters` true
     shifts_baseline: bool = False  # only a proposal that never reads the shared sites may
@@ -105,7 +106,9 @@ def _block_kinds(layout: Layout, block: BlockLayout) -> list[Kind]:
     if refits(layout, block):
         cost = 3 + refit.ITERATIONS * (1.0 + block.coordinates.size)
         fitted = partial(kind, partial(refit.refit, block), changed=4, cost=cost)
-        kinds += [fitted("pair walk", share=0.5), fitted("split", "merge", share=1.5, variant=1)]
+        # A component that is held as two has no other way out, which makes this the slowest change.
+        split = fitted("split", "merge", share=1.5, variant=1, floor=8)
+        kinds += [fitted("pair walk", share=0.5, floor=2), split]
     return kinds
 
 

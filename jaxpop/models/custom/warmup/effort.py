@@ -31,6 +31,7 @@ def shares_of_a_turn(layout: Layout, tallies: np.ndarray) -> tuple[np.ndarray, n
     families = np.array([kind.family for kind in kinds] + [extra.family for extra in extras])
     costs = np.array([kind.cost for kind in kinds] + [extra.cost for extra in extras])
     guesses = np.array([kind.share for kind in kinds] + [1.0] * len(extras))
+    floors = _FLOOR * np.array([kind.floor for kind in kinds] + [1.0] * len(extras))
     counts = np.array([tallies[:, [labels.index(name) for name in own]].sum(1) for own in names])
     rates = (counts[..., 1] + 0.2) / (counts[..., 0] + 1)
     worth = guesses[:, None] * (rates / costs[:, None]) ** _GREED
@@ -39,7 +40,7 @@ def shares_of_a_turn(layout: Layout, tallies: np.ndarray) -> tuple[np.ndarray, n
     for family in sorted(set(families.tolist())):
         own = families == family
         shares = (worth[own] / worth[own].sum(axis=0)).mean(axis=1)
-        time[own] = _FAMILY_SHARES[family.split()[0]] * (shares + _FLOOR / own.sum())
+        time[own] = _FAMILY_SHARES[family.split()[0]] * (shares + floors[own] / own.sum())
     if "all" in families and layout.blocks:
         # Gradients are worth their cost only where their long steps are accepted.
         time[families == "all"] *= min(1, 2 * rates[families == "all"].mean())
