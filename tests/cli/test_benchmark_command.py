@@ -14,6 +14,8 @@ def runs_of(capsys, *flags):
     return json.loads(capsys.readouterr().out)["runs"]
 
 
+@pytest.mark.slow
+@pytest.mark.reference
 def test_an_answer_is_checked_and_a_wrong_one_fails_the_command(capsys, monkeypatch):
     flags = "--problems", "selection", "--seconds", "3"
     (run,) = runs_of(capsys, *flags)

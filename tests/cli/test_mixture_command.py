@@ -70,7 +70,8 @@ def test_bad_keywords(never_compiles, keywords, message):
         jaxpop.fit_mixture(np.random.default_rng(0).normal(size=(10, 2)), **keywords)
 
 
-@pytest.mark.quick
+@pytest.mark.slow
+@pytest.mark.portable
 def test_json_the_warning_and_a_second_run_from_the_cache(tmp_path):
     command = [sys.executable, "-m", "jaxpop", "mixture", "--example", "galaxies"]
     environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path)}

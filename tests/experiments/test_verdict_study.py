@@ -5,7 +5,8 @@ import pytest
 from experiments.verdict import EASY, TRAPS, study
 
 
-@pytest.mark.parametrize("populations", [8, pytest.param(256, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("populations", [pytest.param(8, marks=pytest.mark.reference), 256])
 def test_no_trap_fools_it_and_easy_targets_pass(populations):
     trapped = study(TRAPS, 2, [populations], 2000).sum()
     assert trapped["wrong, mass seen"] >= 4 and not trapped["of those, called converged"]

@@ -87,6 +87,8 @@ def test_as_many_weights_as_sizes_are_still_a_prior_on_k():
     assert np.exp(exact.log_priors[0]) == pytest.approx(0.1)
 
 
+@pytest.mark.slow
+@pytest.mark.reference
 def test_a_run_matches_enumeration_and_is_saved_whole(tmp_path):
     exact = jaxpop.exact_selection(FRAME, "y", **ALL_AT_ONCE)
     fit = jaxpop.fit_selection(FRAME, "y", sweeps=600, out=tmp_path, **ALL_AT_ONCE)

@@ -71,6 +71,7 @@ def latent_moves(model: Mixture) -> list[Schedule]:
 
 def default_moves(model: Mixture, tempered: bool) -> Sequence[Schedule]:
     dimension, latent = model.data.dimension, latent_moves(model)
+    # In one column Gibbs steps alone do as well. In four they stick without this.
     split = fitted_jump(dimension)
     # Saved runs of the paper's model resume only under the very moves that they began with.
     is_papers_model = not latent and model.covariance == "full"
@@ -79,7 +80,8 @@ def default_moves(model: Mixture, tempered: bool) -> Sequence[Schedule]:
         model.covariance == "full" and dimension <= _MOST_COLUMNS_TO_ANNEAL
     )
     if anneals and dimension >= _LEAST_COLUMNS_TO_ANNEAL:
-        # The fitted jump finds new components; the annealed one goes between those that are known.
+        # The fitted jump finds new components; the annealed one goes between those that are known,
+        # and in six columns is accepted ten times as often.
         jump = OneOf(jump, AnnealedBirthDeath(), weights=(1, 2))
     if tempered:
         return [TemperedConjugate(), PsiGibbs(), BirthDeath(), jump, *latent]

@@ -47,6 +47,7 @@ def gram(root: Array) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
+    """By a strided slice: a masked sum takes longer than a matrix product."""
     size = matrix.shape[-1]
     flat = matrix.reshape(*matrix.shape[:-2], size * size)
     return lax.slice_in_dim(flat, 0, size * size, size + 1, axis=-1)

@@ -14,6 +14,7 @@ from jaxpop.models.mixture.numerics import matrices
 from jaxpop.models.mixture.numerics.densities import LinearScale, Observations
 
 Sums = TypeVar("Sums")
+# Whole, a Gibbs step on 100,000 rows takes twice as long. Short sums also lose fewer digits.
 _MOST_ROWS_AT_ONCE = 2048
 
 

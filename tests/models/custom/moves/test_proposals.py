@@ -159,11 +159,15 @@ TERMS = {
 }
 
 
+@pytest.mark.slow
+@pytest.mark.reference
 def test_every_kind_is_tested(trial):
     assert sorted(kind.labels[0] for kind in kinds_of(trial.moves.layout)) == sorted(TERMS)
 
 
 @pytest.mark.parametrize("name", TERMS)
+@pytest.mark.slow
+@pytest.mark.reference
 def test_the_kind_is_invariant_and_needs_each_term(trial, name):
     # A pair is picked unevenly only at k = 3, so that term's absence takes longer to show.
     model, trial.steps = trial.bench.model, {"pair walk": 10, "split": 6}.get(name, 1)
@@ -196,6 +200,8 @@ def whole_trial(trial):
     ("name", "terms"),
     [("whole walk", ["likelihood", "prior", "proposal"]), ("whole jump", [*JUMP, "selection"])],
 )
+@pytest.mark.slow
+@pytest.mark.reference
 def test_whole_states_are_invariant_and_need_each_term(whole_trial, name, terms):
     index = [kind.labels[0] for kind in kinds_of(whole_trial.moves.layout)].index(name)
     model = WithKind(whole_trial.bench.model, np.int32(index))

@@ -41,6 +41,8 @@ class WithTwoTemplates(AnnealedBirthDeath):
         return two_templates(model.data.dimension)
 
 
+@pytest.mark.slow
+@pytest.mark.reference
 def test_it_leaves_tempered_and_constrained_targets_invariant():
     # The choice of a neighbour counts only where there are several to choose from.
     ladder = jaxpop.Ladder([1, 0.4], constrained=[(3, 4, 0.7)])

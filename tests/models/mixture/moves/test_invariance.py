@@ -73,6 +73,8 @@ def test_gibbs_leaves_tempered_chains_alone(bench):
         np.testing.assert_array_equal(before[:, 1:], after[:, 1:])
 
 
+@pytest.mark.slow
+@pytest.mark.reference
 def test_variable_crossover(bench):
     bench.check(jaxpop.VariableCrossover(weight="log_weight"), ["likelihood", "prior"], 12)
 
@@ -85,6 +87,8 @@ def test_fixed_crossover():
     bench.check(move, ["likelihood", "prior"], steps=8)
 
 
+@pytest.mark.slow
+@pytest.mark.reference
 def test_snooker():
     # Most chains sit at k = 1, so a birth chooses among more of them than a death does.
     ladder = jaxpop.Ladder([1, 0.3, 0, 0, 0])
@@ -93,6 +97,8 @@ def test_snooker():
     bench.check(move, ["likelihood", "prior", "selection", "proposal"], steps=24)
 
 
+@pytest.mark.slow
+@pytest.mark.reference
 def test_fitted_split_and_merge(bench):
     terms = ["likelihood", "prior", "direction", "selection", "split proposal", "merge proposal"]
     bench.check(FittedSplit(3, 2), terms)

@@ -31,19 +31,27 @@ def assert_invariant(trial):
     assert all(tally.accepted.sum() > 0.02 * tally.proposed.sum() for tally in tallies.values())
 
 
+@pytest.mark.slow
+@pytest.mark.reference
 def test_tails_walk(bench):
     bench.check(TailsWalk(), ["likelihood", "prior", "jacobian"], steps=8)
 
 
+@pytest.mark.slow
+@pytest.mark.reference
 def test_unrounding_walk(bench):
     bench.check(UnroundingWalk(), ["likelihood"], steps=8)
 
 
+@pytest.mark.slow
+@pytest.mark.reference
 def test_outlier_birth_and_death(bench):
     terms = ["likelihood", "prior", "direction", "selection", "mean proposal", "weight proposal"]
     bench.check(OutlierBirthDeath(), terms, steps=8)
 
 
+@pytest.mark.slow
+@pytest.mark.reference
 def test_gibbs_with_learnt_tails_and_intervals(bench):
     trial = bench.check(Gibbs(), [], steps=3)
     for site in "inverse_df", "within_interval":
