@@ -10,10 +10,10 @@ DOCS = Path(__file__).parent
 
 
 def on_config(config):
-    """The gallery is whatever is in its folder, with its index first."""
-    pages = sorted(DOCS.glob("gallery/*.md"), key=lambda page: (page.stem != "index", page.stem))
-    if pages:
-        config.nav.insert(2, {"Gallery": [f"gallery/{page.name}" for page in pages]})
+    """The gallery has the pages that its index lists, in that order."""
+    listed = re.findall(r"\]\(([\w-]+\.md)\)", (DOCS / "gallery" / "index.md").read_text("utf-8"))
+    pages = [{"Overview": "gallery/index.md"}, *(f"gallery/{name}" for name in listed)]
+    config.nav.insert(2, {"Gallery": pages})
 
 
 def on_page_markdown(markdown, page, **_):

@@ -1,6 +1,6 @@
 """How the time of a sweep and the memory grow with rows, columns, rungs, k_max and cores.
 
-    python -m experiments.growth [--only NAME ...] [--turns N]
+    python -m experiments.speed.growth [--only NAME ...] [--turns N]
 
 Each case has its own process, and they take turns, so that a machine whose speed drifts treats all
 alike. The data are generated clusters, with the prior on k narrowed so that every case has the

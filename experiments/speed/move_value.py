@@ -1,6 +1,6 @@
 """What each choice of mixture moves earns: effective draws of k per second.
 
-python -m experiments.move_value [--tables NAME_OR_FILE ...] [--sweeps NAME ...] [--seconds S]
+python -m experiments.speed.move_value [--tables NAME_OR_FILE ...] [--sweeps NAME ...] [--seconds S]
 
 The cold chains' autocorrelation gives the count with less error than the populations'
 spread, but cannot see that they are stuck. Both are shown.

@@ -1,6 +1,6 @@
 """The mixture likelihood of a whole population against the obvious JAX form, and against k_max.
 
-python -m experiments.likelihood_speed [--quick]
+python -m experiments.speed.likelihood_speed [--quick]
 """
 
 import argparse
