@@ -1,6 +1,6 @@
 """What a sweep would ask of a GPU: kernel launches, waits for the host, memory and precision.
 
-    python -m experiments.speed.gpu_report [--problems penguins pulses] [--card t4] [--populations N]
+    python -m experiments.speed.gpu_report [--problems penguins pulses] [--card t4]
 
 XLA's GPU compiler runs with no card and no driver, given JAX's CUDA plugin and ptxas:
 

@@ -1,7 +1,8 @@
 """Component densities at every data point, and their sum: the inner loop of everything.
 
 A loop over the live components, with the quadratic form unrolled and t densities summed on a linear
-scale, is about 30 times as quick as a vmapped triangular solve (experiments/speed/likelihood_speed.py).
+scale, is about 30 times as quick as a vmapped triangular solve:
+`python -m experiments.speed.likelihood_speed`.
 """
 
 import math
