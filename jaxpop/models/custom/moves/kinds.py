@@ -59,7 +59,8 @@ def kinds_of(layout: Layout) -> tuple[Kind, ...]:
     kinds = [kind for block in layout.blocks for kind in _block_kinds(layout, block)]
     if layout.shared.size:
         walk = partial(walks.walk, None)
-        kinds.append(Kind(walk, ("shared walk",), None, "shared", 1, 0, 0, True, 1, False, True))
+        shared = Kind(walk, ("shared walk",), None, "shared", share=1, moves_shared=True)
+        kinds.append(shared._replace(keeps_clusters=True))
     joint = Joint.of(layout)
     if joint.coordinates.size:
         name = None if joint.ordered is None else joint.ordered.name
