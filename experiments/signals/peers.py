@@ -88,7 +88,7 @@ def eryn_p_k(problem: Problem, seconds: float, seed: int) -> np.ndarray:
     # Eryn 1.2.6 calls np.in1d, which NumPy 2.4 removed.
     vars(np).setdefault("in1d", np.isin)
     cube, rng = cube_of(problem), np.random.default_rng(seed)
-    k_min, k_max = np.flatnonzero(np.isfinite(cube.log_k_prior))[[0, -1]]
+    k_min, k_max = np.flatnonzero(np.isfinite(cube.log_k_prior))[[0, -1]].tolist()
     sizes = {"leaves": cube.numbers, "shared": max(cube.shared, 1)}
     most, fewest = {"leaves": k_max, "shared": 1}, {"leaves": k_min, "shared": 1}
 

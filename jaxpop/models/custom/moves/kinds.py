@@ -114,7 +114,7 @@ def _block_kinds(layout: Layout, block: BlockLayout) -> list[Kind]:
 
 
 def _whole_kinds(layout: Layout) -> list[Kind]:
-    block, share, cost = layout.blocks[0], 4.0, 1.0
+    block, share, cost, floor = layout.blocks[0], 4.0, 1.0, 8 if layout.costly else 1
     if not layout.costly:
         whole = layout.arithmetic * (whole_slots(layout) / block.k_max if block.additive else 1)
         step = STEP_OVERHEAD + layout.arithmetic_of_a_change(block)
@@ -125,7 +125,7 @@ def _whole_kinds(layout: Layout) -> list[Kind]:
     return [
         Kind(
             whole_step, _labels(block.name, label), block.name, f"{family} of {block.name}", share
-        )._replace(variant=variant, moves_shared=True, cost=cost, learnt=True)
+        )._replace(variant=variant, moves_shared=True, cost=cost, learnt=True, floor=floor)
         for label, family, variant in (("whole jump", "jumps", 1), ("whole walk", "walks", 0))
     ]
 

@@ -11,6 +11,7 @@ from jaxpop.models.custom.structure.layout import Layout, Point
 _DRAWS_FOR_ONE, _DRAWS_FOR_MORE = 3, 8
 _MOST_DRAWS = 1000  # at one k
 _RIDGE = 0.01  # of each number's variance
+_WIDE_SHARE, _WIDENING, _WIDE_RIDGE = 0.2, 1.3, 0.05
 
 
 def learn_whole_states(
@@ -39,17 +40,21 @@ def learn_whole_states(
     for k, size in zip(seen, sizes[seen], strict=True):
         log_weights[k, 0] = np.log(wanted[k])
         if size:
-            count = int(np.clip(counts[k] // (_DRAWS_FOR_MORE * size), 1, WHOLE_NORMALS))
+            count = int(np.clip(counts[k] // (_DRAWS_FOR_MORE * size), 1, WHOLE_NORMALS - 1))
             shares, centres, roots = _fitted(vectors(k, sorted_by), count, generator)
-            log_weights[k, :count] = np.log(wanted[k] * shares)
-            means[k, :count, :size], factors[k, :count, :size, :size] = centres, roots
+            used = len(shares)
+            log_weights[k, :used] = np.log(wanted[k] * shares)
+            means[k, :used, :size], factors[k, :used, :size, :size] = centres, roots
     return WholeStates(Normals.of(means, factors), log_weights, sorted_by)  # type: ignore[arg-type]
 
 
 def _fitted(
     vectors: np.ndarray, count: int, generator: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Shares, means and Cholesky factors."""
+    """Shares, means and Cholesky factors, of `count` normals and a wide one.
+
+    A chain stays for long wherever the mixture is much thinner than the posterior.
+    """
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.mixture import GaussianMixture
 
@@ -65,8 +70,9 @@ def _fitted(
     draws = len(vectors) * mixture.weights_[:, None, None]
     pooled = np.tensordot(mixture.weights_, mixture.covariances_, 1)
     covariances = (draws * mixture.covariances_ + 2 * size * pooled) / (draws + size)
+    wide = _WIDENING * (standard.T @ standard / len(standard) + _WIDE_RIDGE * np.eye(size))
     return (
-        mixture.weights_,
-        centre + scale * mixture.means_,
-        scale[:, None] * np.linalg.cholesky(covariances),
+        np.append((1 - _WIDE_SHARE) * mixture.weights_, _WIDE_SHARE),
+        centre + scale * np.vstack([mixture.means_, np.zeros(size)]),
+        scale[:, None] * np.linalg.cholesky(np.concatenate([covariances, wide[None]])),
     )

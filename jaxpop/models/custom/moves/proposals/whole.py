@@ -22,10 +22,12 @@ from jaxpop.models.custom.moves.proposals.protocol import (
 )
 
 _LOG_STEPS = (-2.3, 0.5)  # those above 0 are fresh draws
+# Where steps are few, jumps that keep k too give warm-up the fresh draws that it learns q from.
+_LOG_STAYING = -1.5
 
 
 def whole_step(setting: Setting, state: State, random: Randomness, jumps: Array) -> Proposal:
-    """With `jumps`, a fresh draw of q at another k. Else a Crank-Nicolson step within one
+    """With `jumps`, a fresh draw of q, as a rule at another k. Else a Crank-Nicolson step within one
     of its normals, which is chosen by its share of q at the state.
 
     A draw that is out of order is refused, and one in order is shuffled. With W(k) the total weight
@@ -49,7 +51,9 @@ def whole_step(setting: Setting, state: State, random: Randomness, jumps: Array)
     before = _log_shares(known, old, k, live(k))
 
     def log_targets(k: Array) -> Array:
-        return jnp.where(ks == k, -jnp.inf, known.log_weights)
+        return known.log_weights + jnp.where(
+            ks == k, _LOG_STAYING if layout.costly else -jnp.inf, 0
+        )
 
     log_weights = jnp.where(jumps, log_targets(k), jnp.where(ks == k, before, -jnp.inf)).ravel()
     source = pick_weighted(random.uniforms[0], jax.nn.softmax(log_weights), len(log_weights))
@@ -69,7 +73,7 @@ def whole_step(setting: Setting, state: State, random: Randomness, jumps: Array)
     low, high = setting.ranges[block.name]
     log_ways = jax.nn.logsumexp(log_targets(k)) - jax.nn.logsumexp(log_targets(new_k))
     log_ways = jnp.where(jumps, log_ways, 0)
-    within = (low <= new_k) & (new_k <= high) & ((new_k != k) == jumps)
+    within = (low <= new_k) & (new_k <= high)
     return proposal(
         setting,
         state,
