@@ -55,11 +55,8 @@ def sample(
         on_cpu = not gpu_form()
     with prepared(model, settings.get("float64")) as (model, notes):
         automatic = ladder is None
-        ladder = (
-            Ladder.tuned(hottest=0.0 if proper else _HOTTEST_IF_IMPROPER)
-            if ladder is None
-            else ladder
-        )
+        if ladder is None:
+            ladder = Ladder.tuned(hottest=0.0 if proper else _HOTTEST_IF_IMPROPER)
         if moves is None and (saved := saved_identity(asked)):
             moves = _unguided_moves_of(saved, model, ladder)
         guided = automatic and moves is None

@@ -27,7 +27,7 @@ class Asked(Exception):
 def asked(monkeypatch):
     """The context, model, ladder and moves that `fit_mixture` would run."""
 
-    def stop(result, kind, context, model, seed, ladder, moves, settings):
+    def stop(result, kind, context, model, seed, ladder, moves, settings, populations):
         raise Asked(context, model, ladder, moves)
 
     def call(data, **keywords):

@@ -27,8 +27,8 @@ _LOG_STAYING = -1.5
 
 
 def whole_step(setting: Setting, state: State, random: Randomness, jumps: Array) -> Proposal:
-    """With `jumps`, a fresh draw of q, as a rule at another k. Else a Crank-Nicolson step within one
-    of its normals, which is chosen by its share of q at the state.
+    """With `jumps`, a fresh draw of q, as a rule at another k. Else a Crank-Nicolson step within
+    one of its normals, which is chosen by its share of q at the state.
 
     A draw that is out of order is refused, and one in order is shuffled. With W(k) the total weight
     of the jumps from k, ratio = W(k) q(old) k′! / (W(k′) q(new) k!).
