@@ -15,7 +15,7 @@ from jaxpop.results.fit import Fit
 from jaxpop.running.run import Run
 from jaxpop.running.storage.folder import Folder
 
-# By the context's "result", or else by `Subject.kind`. The keys are part of the format.
+# By the context's "result", or else by `ModelFacts.kind`. The keys are part of the format.
 _RESULTS = {
     "model": ("results.fit", "Fit"),
     "custom": ("models.custom.answers.fit", "CustomFit"),

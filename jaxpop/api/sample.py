@@ -23,7 +23,7 @@ from jaxpop.running.chunk import Kernel
 from jaxpop.running.devices import Placement
 from jaxpop.running.driver import Driver, Judge
 from jaxpop.running.populations import as_key
-from jaxpop.running.run import Run, Subject
+from jaxpop.running.run import ModelFacts, Run
 from jaxpop.running.settings import Settings
 from jaxpop.running.storage.identity import moves_digest
 from jaxpop.running.warmup.pilot import scouting
@@ -108,7 +108,7 @@ def run_kernel(
     kernel: Kernel,
     ladder: Ladder,
     key: Array | int,
-    subject: Subject,
+    subject: ModelFacts,
     settings: Settings,
     notes: Sequence[str] = (),
 ) -> AnyFit:
@@ -163,16 +163,16 @@ def judge_of(result: type[Fit], settings: Settings) -> Judge:
 
 def subject_of(
     model: Model, kind: str = "model", context: dict[str, np.ndarray] | None = None
-) -> Subject:
+) -> ModelFacts:
     if not isinstance(model, Model):
         raise InputError(
             f"{model!r} is not a jaxpop model. Wrap a NumPyro model with jaxpop.from_numpyro."
         )
     log_k_priors = {name: np.asarray(table) for name, table in model.log_k_priors.items()}
-    return Subject(kind, log_k_priors, model.has_proper_prior, context or {})
+    return ModelFacts(kind, log_k_priors, model.has_proper_prior, context or {})
 
 
-def checked_ladder(ladder: Ladder | Sequence[float], subject: Subject) -> Ladder:
+def checked_ladder(ladder: Ladder | Sequence[float], subject: ModelFacts) -> Ladder:
     ladder = ladder if isinstance(ladder, Ladder) else Ladder(ladder)
     ladder.check_ranges(next(iter(subject.log_k_priors.values()), None))
     if not subject.has_proper_prior and not ladder.rungs().inverse_temperature.all():
@@ -184,7 +184,7 @@ def checked_ladder(ladder: Ladder | Sequence[float], subject: Subject) -> Ladder
 
 
 def kernel_for(
-    model: Model, ladders: Sequence[Ladder], moves: "Schedule | None", subject: Subject
+    model: Model, ladders: Sequence[Ladder], moves: "Schedule | None", subject: ModelFacts
 ) -> PopulationKernel:
     """A kernel with every exchange that any of `ladders`, or its pilot run, needs."""
     ladders = [scouting(ladder, subject.log_k_priors) for ladder in ladders]

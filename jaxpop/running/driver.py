@@ -20,7 +20,7 @@ from jaxpop.running.pacing import Pace
 from jaxpop.running.populations import Populations
 from jaxpop.running.record import Record
 from jaxpop.running.recorder import TRACE_POINTS, Recorder
-from jaxpop.running.run import Run, Subject
+from jaxpop.running.run import ModelFacts, Run
 from jaxpop.running.settings import LEAST_WARMUP, Settings
 from jaxpop.running.storage.checkpoints import Checkpoints
 from jaxpop.running.storage.identity import identity_of
@@ -57,7 +57,7 @@ class Driver:
         kernel: Kernel,
         ladders: Sequence[Ladder],
         key: Array,
-        subject: Subject,
+        subject: ModelFacts,
         settings: Settings,
         judge: Judge,
     ) -> None:

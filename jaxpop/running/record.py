@@ -9,7 +9,7 @@ from jaxpop.core.metropolis import Tally
 from jaxpop.core.state import Block, Position
 from jaxpop.population.ladder import Ladder
 from jaxpop.running.paths import Arrays, nest, under, within
-from jaxpop.running.run import Levels, Run, Subject
+from jaxpop.running.run import Levels, ModelFacts, Run
 
 Part = tuple[np.ndarray, Arrays]
 
@@ -78,7 +78,9 @@ class Record:
             series.append(sweeps, values, stride)
         self.totals, self.sweeps = within("totals", chunk), int(chunk["through"])
 
-    def to_run(self, subject: Subject, facts: dict[str, Any], members: slice = slice(None)) -> Run:
+    def to_run(
+        self, subject: ModelFacts, facts: dict[str, Any], members: slice = slice(None)
+    ) -> Run:
         """The run of the populations `members`. `facts` are those of `Progress.facts`."""
         ladder = Ladder(facts["inverse_temperatures"], facts["constrained"])
         chains = slice(len(ladder))

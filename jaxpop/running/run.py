@@ -15,7 +15,7 @@ CROSSINGS = "crossings"
 
 
 @dataclass(frozen=True)
-class Subject:
+class ModelFacts:
     """What was sampled: all that results need to know of the model."""
 
     kind: str  # which class of result reads the run: "model", "mixture", "selection"
@@ -37,7 +37,7 @@ class Levels(NamedTuple):
 class Run:
     """Axes: P populations, T traced sweeps, D draws, N chains. Warm-up is not included."""
 
-    subject: Subject
+    subject: ModelFacts
     ladder: Ladder
     ks: dict[str, np.ndarray]  # by block, [P, T, N]
     log_likelihood: np.ndarray  # [P, T, N]

@@ -10,7 +10,7 @@ from jaxpop.models.mixture.answers.fit import MixtureFit, mixture_context
 from jaxpop.models.mixture.prior import standard_units
 from jaxpop.population.ladder import Ladder
 from jaxpop.results.fit import Fit
-from jaxpop.running.run import Run, Subject
+from jaxpop.running.run import ModelFacts, Run
 from jaxpop.tables import read_table, reduce_table
 
 WEIGHTS = np.array([0.5, 0.3, 0.2])
@@ -39,7 +39,7 @@ def run_of(position, kind="model", context=None, ladder=None, shape=None):
     tally = Tally(30 * counts, counts * np.arange(1, len(ladder) + 1), 0 * counts)
     free = np.arange(len(ladder)) < len(ladder.inverse_temperatures)
     return Run(
-        subject=Subject(kind, priors, True, context or {}),
+        subject=ModelFacts(kind, priors, True, context or {}),
         ladder=ladder,
         ks=ks,
         log_likelihood=np.random.default_rng(0).normal(size=chains),

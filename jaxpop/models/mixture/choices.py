@@ -10,7 +10,7 @@ from jaxpop.errors import InputError, StorageError
 from jaxpop.messages import flag, quoted, warning
 from jaxpop.models.mixture.prior import PRIORS
 from jaxpop.models.mixture.ties import Rounding, find_rounding, unsuitable
-from jaxpop.running.run import Subject
+from jaxpop.running.run import ModelFacts
 from jaxpop.running.storage.folder import Folder
 from jaxpop.tables import Reduction, Table
 
@@ -87,7 +87,7 @@ def saved_choices(out: Any) -> Choices:
     )
 
 
-def _saved_subject(out: Any) -> Subject | None:
+def _saved_subject(out: Any) -> ModelFacts | None:
     if not (isinstance(out, str | os.PathLike) and out):
         return None
     folder = Folder(out)

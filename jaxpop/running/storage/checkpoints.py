@@ -16,7 +16,7 @@ from jaxpop.running.chunk import Kernel, State
 from jaxpop.running.devices import Placement
 from jaxpop.running.paths import Arrays, under, within
 from jaxpop.running.record import Record
-from jaxpop.running.run import Subject
+from jaxpop.running.run import ModelFacts
 from jaxpop.running.storage import files, identity, saves
 from jaxpop.running.storage.files import DamagedFile
 from jaxpop.running.storage.folder import Folder
@@ -46,7 +46,7 @@ class Checkpoints:
         self,
         path: str | os.PathLike,
         placement: Placement,
-        subject: Subject,
+        subject: ModelFacts,
         kernel: Kernel,
         asked: dict[str, Any],
     ) -> None:

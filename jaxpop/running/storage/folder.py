@@ -7,7 +7,7 @@ from jaxpop import __version__
 from jaxpop.errors import StorageError
 from jaxpop.running.paths import flatten, nest
 from jaxpop.running.record import Record
-from jaxpop.running.run import Run, Subject
+from jaxpop.running.run import ModelFacts, Run
 from jaxpop.running.storage import files
 from jaxpop.running.storage.files import DamagedFile, Header
 
@@ -41,12 +41,12 @@ class Folder:
     def earlier_state(self, chunks: int) -> Path:
         return self.earlier_states / f"{chunks:06d}.npz"
 
-    def create(self, subject: Subject, identity: Header, run_id: str) -> None:
+    def create(self, subject: ModelFacts, identity: Header, run_id: str) -> None:
         manifest = {"format": FORMAT, "version": VERSION, "jaxpop": __version__, "id": run_id}
         files.write_json(self.manifest, {**manifest, "identity": identity})
         self.write_subject(subject, run_id)
 
-    def write_subject(self, subject: Subject, run_id: str) -> None:
+    def write_subject(self, subject: ModelFacts, run_id: str) -> None:
         header = {
             "id": run_id,
             "kind": subject.kind,
@@ -69,12 +69,12 @@ class Folder:
             raise DamagedFile(f"{self.manifest} is damaged (an entry is missing).")
         return manifest
 
-    def read_subject(self, run_id: str) -> Subject:
+    def read_subject(self, run_id: str) -> ModelFacts:
         header, arrays = self.read_archive(self.subject, run_id)
         nested = nest(arrays)
         tables = {block: nested["log_k_prior"][block] for block in header["blocks"]}
         context = nested.get("context", {})
-        return Subject(header["kind"], tables, header["has_proper_prior"], context)
+        return ModelFacts(header["kind"], tables, header["has_proper_prior"], context)
 
     def read_archive(self, path: Path, run_id: str) -> tuple[Header, files.Arrays]:
         header, arrays = files.read_archive(path)

@@ -19,7 +19,7 @@ from jaxpop.core.state import Position
 from jaxpop.population.ladder import Ladder
 from jaxpop.running.chunk import Kernel, State
 from jaxpop.running.paths import Arrays, flatten
-from jaxpop.running.run import Subject
+from jaxpop.running.run import ModelFacts
 from jaxpop.running.settings import Settings
 
 OTHER_MODEL = "other data or another model"
@@ -79,7 +79,7 @@ def difference(
     return None
 
 
-def same_subject(saved: Subject, asked: Subject) -> bool:
+def same_subject(saved: ModelFacts, asked: ModelFacts) -> bool:
     """Names and notes in the context may differ, but no number."""
     old, new = (flatten({"k": s.log_k_priors, "context": s.context}) for s in (saved, asked))
     return saved.kind == asked.kind and all(
