@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpop.core import noise
 from jaxpop.core.state import Position, take
 from jaxpop.population.kernel import PopulationKernel, SweepInfo
 from jaxpop.population.state import PopulationState
@@ -49,7 +50,7 @@ def run_chunk(
 
     def sweep(index: Array, carry: Carry) -> Carry:
         state, trace, total = carry
-        state, info = kernel.step(jax.random.fold_in(key, state.sweep), state)
+        state, info = kernel.step(noise.fold_in(key, state.sweep), state)
         trace = jax.tree.map(
             lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, index, 0),
             trace,

@@ -10,6 +10,7 @@ from jax.extend.core import Literal
 
 from jaxpop.api.precision import is_coarse, watch_conversions
 from jaxpop.core.compiling import RUN_ONCE
+from jaxpop.running.caches.compiled import kept_on_disk
 
 Kept = TypeVar("Kept")
 _MOST_KEPT = 128
@@ -74,7 +75,7 @@ def kept(key: str, make: Callable[[], Kept]) -> Kept:
 def compiled_quickly(key: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """For checks, which run once."""
     key += repr(jax.tree.map(jax.typeof, arguments))
-    return kept(key, lambda: jax.jit(detached(function)).lower(*arguments).compile(RUN_ONCE))
+    return kept(key, lambda: _compiled(jax.jit(detached(function)).lower(*arguments)))
 
 
 def compiled_once(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -82,9 +83,14 @@ def compiled_once(function: Callable[..., Any], *arguments: Any) -> Any:
     traced = Traced.of(function, *arguments)
 
     def make() -> Any:
-        return traced.function.lower().compile(RUN_ONCE)
+        return _compiled(traced.function.lower())
 
     return make() if traced.calls_host else kept(traced.fingerprint(), make)
+
+
+@kept_on_disk()
+def _compiled(lowered: Any) -> Any:
+    return lowered.compile(RUN_ONCE)
 
 
 def _contents(jaxpr: Any) -> Iterator[Any]:

@@ -11,7 +11,7 @@ import jax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 _MOST_BYTES = 2**29
-_LEAST_SECONDS = 0.2
+_LEAST_SECONDS = 0.04
 _lock = threading.Lock()
 _users = 0
 _to_restore: dict[str, Any] = {}

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy import stats
+import scipy
 from scipy.special import logsumexp
 
 from jaxpop.core.model import Model
@@ -140,5 +140,5 @@ class WholeState:
 
 
 def _log_t(normal: Normal, white: np.ndarray, freedom: float) -> np.ndarray:
-    standard = stats.multivariate_t(np.zeros(white.shape[1]), df=freedom)
+    standard = scipy.stats.multivariate_t(np.zeros(white.shape[1]), df=freedom)
     return standard.logpdf(white) - np.log(np.diag(normal.factor)).sum()
