@@ -101,6 +101,6 @@ def _newborn(key: Array, model: Mixture, chain: Chain, heat: Array) -> Sites:
     centre = _typical_log_weight(model, chain.position.blocks["k"], heat)
     return {
         "log_weight": centre + _WEIGHT_SCALE * jnp.log(uniform / (1 - uniform)),
-        "mean": row + matrices.apply(matrices.inverse(whitener), step),
+        "mean": row + matrices.solve(whitener, step[:, None])[:, 0],
         "whitener": whitener,
     }

@@ -69,13 +69,13 @@ def log_determinant(triangular: Array) -> Array:
 
 
 @jit_by_form
-def cholesky(matrix: Array) -> Array:
-    """The lower factor; NaN if there is none."""
+def factorised(matrix: Array) -> tuple[Array, Array]:
+    """The lower Cholesky factor and its inverse; NaN if there is none."""
     size = matrix.shape[-1]
     if size == 1:
-        return jnp.sqrt(matrix)
+        return jnp.sqrt(matrix), lax.rsqrt(matrix)
     if gpu_form() and size <= _MOST_WRITTEN_OUT:
-        return _cholesky_by_entries(matrix)
+        return (lower := _cholesky_by_entries(matrix)), inverse(lower)
 
     # The square roots wait until the end: in the loop, XLA would take one for every entry.
     def eliminate(j: Array, work: Array) -> Array:
@@ -83,8 +83,20 @@ def cholesky(matrix: Array) -> Array:
         factors = jnp.where(np.arange(size) > j, row, 0) / lax.dynamic_index_in_dim(row, j, -1)
         return work - lax.dynamic_index_in_dim(work, j, -1) * factors
 
-    scaled = lax.fori_loop(0, size - 1, eliminate, matrix, unroll=size == 2)
-    return jnp.tril(scaled * lax.rsqrt(diagonal(scaled))[..., None, :])
+    # The same steps turn an identity, stacked below, into the inverse's transpose.
+    stacked = jnp.concatenate([matrix, _identities(matrix)], axis=-2)
+    scaled = lax.fori_loop(0, size - 1, eliminate, stacked, unroll=size == 2)
+    scaled *= lax.rsqrt(diagonal(scaled[..., :size, :]))[..., None, :]
+    return jnp.tril(scaled[..., :size, :]), scaled[..., size:, :].mT
+
+
+def cholesky(matrix: Array) -> Array:
+    return factorised(matrix)[0]
+
+
+def whitener(covariance: Array) -> Array:
+    """The inverse of the lower Cholesky factor."""
+    return factorised(covariance)[1]
 
 
 @jit_by_form
@@ -126,9 +138,11 @@ def _solve_by_rows(lower: Array, right: Array) -> Array:
 
 
 def inverse(lower: Array) -> Array:
-    return solve(
-        lower, jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=jnp.result_type(lower)), lower.shape)
-    )
+    return solve(lower, _identities(lower))
+
+
+def _identities(like: Array) -> Array:
+    return jnp.broadcast_to(jnp.eye(like.shape[-1], dtype=jnp.result_type(like)), like.shape)
 
 
 def reflect(lower: Array) -> Array:

@@ -44,7 +44,7 @@ def root_from(factor: Array, rate: Array, diagonal: bool = False) -> Array:
     """W, from Bartlett's factor and the rate matrix R Rᵀ."""
     if diagonal:
         return factor / jnp.sqrt(matrices.diagonal(rate))[..., None, :]
-    return matrices.product(factor, matrices.inverse(matrices.cholesky(rate)))
+    return matrices.product(factor, matrices.whitener(rate))
 
 
 def log_density(root: Array, df: ArrayLike, rate_root: Array, diagonal: bool = False) -> Array:

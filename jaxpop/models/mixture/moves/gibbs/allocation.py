@@ -55,11 +55,11 @@ def draw_statistics(key: Array, data: Observations, chain: Chain) -> Statistics:
 def _draw_for_batch(key: Array, block: Block, batch: Batch) -> Statistics:
     allocation_key, precision_key = noise.split(noise.fold_in(key, batch.number))
     data = batch.data
-    owners, distances = _allocate(allocation_key, data, block, batch.values)
+    owners, falloffs = _allocate(allocation_key, data, block, batch.values)
     owners = jnp.where(batch.counted, owners, block.k_max)
     precisions = jnp.ones(data.rows)
     if not data.is_normal:
-        precisions = 2 * data.tail * _gamma(precision_key, data) * data.falloff(distances)
+        precisions = 2 * data.tail * _gamma(precision_key, data) * falloffs
 
     def by_owner(values: Array) -> Array:
         if gpu_form():
@@ -92,13 +92,13 @@ def _draw_for_batch(key: Array, block: Block, batch: Batch) -> Statistics:
 def _allocate(
     key: Array, data: Observations, block: Block, log_totals: Array
 ) -> tuple[Array, Array]:
-    """[n] each: a row's component by inverse CDF, and its squared distance from it."""
+    """[n] each: a row's component by inverse CDF, and the `falloff` of its distance from it."""
     # Over each row's own mixture density, a component's density is its share of that row.
     scale = LinearScale(data, log_totals)
     log_peaks = jnp.where(block.mask, densities.log_peaks(block.components), -jnp.inf)
 
     def visit(slot: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        remaining, owners, own_distances = carry
+        remaining, owners, falloffs = carry
         distances = densities.distances_from(data, block.get(slot))
         shares = scale.density(log_peaks[slot], distances)
         # A row stays with the last component that had a real share of it while it was
@@ -107,17 +107,17 @@ def _allocate(
         return (
             remaining - shares,
             jnp.where(claimed, slot, owners),
-            jnp.where(claimed, distances, own_distances),
+            jnp.where(claimed, data.falloff(distances), falloffs),
         )
 
-    start = noise.uniform(key, (data.rows,)), jnp.zeros(data.rows, jnp.int32), scale.zero
+    start = noise.uniform(key, (data.rows,)), jnp.zeros(data.rows, jnp.int32), scale.zero + 1
     if gpu_form():
         distances = jax.vmap(partial(densities.distances_from, data))(block.components)
         shares, slots = scale.density(log_peaks[:, None], distances), np.arange(block.k_max)
         earlier = jnp.cumsum(jnp.pad(shares[:-1], ((1, 0), (0, 0))), axis=0)
         claimed = (start[0] > earlier) & (shares > _LEAST_SHARE)
         owners = jnp.where(claimed, slots[:, None], 0).max(axis=0).astype(jnp.int32)
-        return owners, jnp.where(slots[:, None] == owners, distances, 0).sum(axis=0)
+        return owners, data.falloff(jnp.where(slots[:, None] == owners, distances, 0).sum(axis=0))
     return lax.fori_loop(0, batch_max(block.k), visit, start)[1:]
 
 

@@ -29,7 +29,7 @@ def draw_mean_steps(
     pull = matrices.apply(prior.mean_precision, prior.mean_centre - means)
     pull += matrices.apply(precisions, statistics.offset)
     curvature = prior.mean_precision + statistics.mass[:, None, None] * precisions
-    root = matrices.inverse(matrices.cholesky(curvature))
+    root = matrices.whitener(curvature)
     return matrices.apply(root.mT, matrices.apply(root, pull) + noise.normal(key, means.shape))
 
 

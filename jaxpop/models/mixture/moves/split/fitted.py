@@ -33,35 +33,35 @@ def merged(two: Sites) -> Launch:
     covariances = matrices.gram(matrices.inverse(two["whitener"]).mT)
     covariance = shares[0] * covariances[0] + shares[1] * covariances[1]
     covariance += shares[0] * shares[1] * matrices.outer(gap, gap)
-    return Launch(
+    return Launch.triangular(
         weight=jnp.exp(two["log_weight"]).sum(keepdims=True),
         mean=(two["mean"][1] + shares[0] * gap)[None],
-        factor=matrices.cholesky(covariance)[None],
+        whitener=matrices.whitener(covariance)[None],
     )
 
 
 def cut(key: Array, one: Sites) -> Launch:
     """Equal halves on either side of a random plane through the component."""
-    factor = matrices.inverse(one["whitener"])
+    whitener, narrowing = one["whitener"], math.sqrt(1 - _CUT_OFFSET**2)
     direction = noise.normal(key, one["mean"].shape)
     direction /= jnp.linalg.norm(direction)
-    step = matrices.apply(factor, direction)
-    narrowed = factor - (1 - math.sqrt(1 - _CUT_OFFSET**2)) * matrices.outer(step, direction)
+    step = matrices.solve(whitener, direction[..., None])[..., 0]
+    across = matrices.outer(direction, matrices.apply(whitener.mT, direction))
     return Launch(
         weight=jnp.exp(one["log_weight"]) * np.array([0.5, 0.5]),
         mean=one["mean"] + _CUT_OFFSET * np.array([[1], [-1]]) * step,
-        factor=jnp.tile(matrices.cholesky(matrices.gram(narrowed.mT)), (2, 1, 1)),
+        whitener=jnp.tile(whitener + (1 / narrowing - 1) * across, (2, 1, 1)),
+        log_determinant=jnp.tile(matrices.log_determinant(whitener) - math.log(narrowing), 2),
     )
 
 
 def core_and_halo(key: Array, one: Sites) -> Launch:
     """The component and a light, wide one around it, in either order."""
     is_halo = (noise.uniform(key) < 0.5) == np.array([True, False])
-    return Launch(
+    return Launch.triangular(
         weight=jnp.exp(one["log_weight"]) * jnp.where(is_halo, _HALO_SHARE, 1 - _HALO_SHARE),
         mean=jnp.tile(one["mean"], (2, 1)),
-        factor=jnp.where(is_halo, _HALO_WIDTH, 1)[:, None, None]
-        * matrices.inverse(one["whitener"]),
+        whitener=jnp.where(is_halo, 1 / _HALO_WIDTH, 1)[:, None, None] * one["whitener"],
     )
 
 
@@ -117,10 +117,8 @@ class FittedSplit(ChainMove[Mixture]):
             launch = select(is_halo, core_and_halo(order_key, one), launch)
         if pruning is not None:
             pruning &= ~up
-            factors = matrices.inverse(old["whitener"])
-            launch = select(
-                pruning, Launch(jnp.exp(old["log_weight"]), old["mean"], factors), launch
-            )
+            as_they_are = Launch.triangular(jnp.exp(old["log_weight"]), old["mean"], old["whitener"])
+            launch = select(pruning, as_they_are, launch)
         split_proposal = proposal_from(launch, self.split_steps)
         drawn = split_proposal.sample(two_key)
         two = select(up, drawn, old)

@@ -41,7 +41,12 @@ class Launch(NamedTuple):
 
     weight: Array  # [m], unnormalised
     mean: Array  # [m, d]
-    factor: Array  # [m, d, d]: Cholesky factors of the covariances
+    whitener: Array  # [m, d, d]: any W whose WᵀW is the precision
+    log_determinant: Array  # [m]: of W
+
+    @classmethod
+    def triangular(cls, weight: Array, mean: Array, whitener: Array) -> "Launch":
+        return cls(weight, mean, whitener, matrices.log_determinant(jnp.abs(whitener)))
 
 
 @jax.tree_util.register_dataclass
@@ -53,8 +58,10 @@ class Proposal:
     log_weight_rate: Array  # [m]
     wishart_df: Array  # [m]
     rate_root: Array  # [m, d, d]
+    inverse_rate_root: Array
     mean: Array  # [m, d]
     mean_precision_root: Array  # [m, d, d]: the Cholesky factor
+    inverse_mean_precision_root: Array
     common_whitener: Array | None  # which stays as it is
     diagonal: bool = field(metadata={"static": True})
 
@@ -63,14 +70,14 @@ class Proposal:
         shapes = wishart.gamma_shapes(self.wishart_df, self.mean.shape[-1], self.diagonal)
         log_gammas = noise.log_gamma(gamma_key, jnp.hstack([shapes, self.weight_shape[:, None]]))
         factors = wishart.bartlett_from(factor_key, log_gammas[:, :-1], self.diagonal)
-        whiteners = matrices.product(factors, matrices.inverse(self.rate_root))
+        whiteners = matrices.product(factors, self.inverse_rate_root)
         if self.common_whitener is not None:
             whiteners = jnp.broadcast_to(self.common_whitener, whiteners.shape)
         steps = noise.normal(mean_key, self.mean.shape)
         return {
             "log_weight": log_gammas[:, -1] - self.log_weight_rate,
             "mean": self.mean
-            + matrices.apply(matrices.inverse(self.mean_precision_root).mT, steps),
+            + matrices.apply(self.inverse_mean_precision_root.mT, steps),
             "whitener": whiteners,
         }
 
@@ -95,9 +102,9 @@ def fit_proposal(around: HeldFixed, launch: Launch, total_weight: Array, steps: 
     """`total_weight` is that of the whole mixture, and sets the scale of the new weights."""
     data, prior, heat = around.model.data, around.model.prior, around.inverse_temperature
     if around.common_whitener is not None:
-        factor = matrices.inverse(around.common_whitener)
-        launch = launch._replace(factor=jnp.broadcast_to(factor, launch.factor.shape))
-    fit, (shares, squared_shares) = _fit(around, launch, total_weight, steps)
+        common = jnp.broadcast_to(around.common_whitener, launch.whitener.shape)
+        launch = Launch.triangular(launch.weight, launch.mean, common)
+    fit, (factor, shares, squared_shares) = _fit(around, launch, total_weight, steps)
 
     # Rows that are shared with other components, and the t's unknown scales, carry less
     # information than complete data would, so the posterior is wider than the conjugate one.
@@ -109,17 +116,18 @@ def fit_proposal(around: HeldFixed, launch: Launch, total_weight: Array, steps: 
 
     wishart_df = prior.wishart_df + informative
     weight_shape = prior.concentration + rows * purity**2
-    information = informative[:, None, None] * matrices.gram(matrices.inverse(fit.factor))
-    mean_factor = matrices.cholesky(prior.mean_precision + information)
-    inverse = matrices.inverse(mean_factor)
+    information = informative[:, None, None] * matrices.gram(fit.whitener)
+    mean_factor, inverse = matrices.factorised(prior.mean_precision + information)
     pull = matrices.apply(prior.mean_precision, prior.mean_centre - fit.mean)
     return Proposal(
         weight_shape=weight_shape,
         log_weight_rate=jnp.log(weight_shape / fit.weight),
         wishart_df=wishart_df,
-        rate_root=jnp.sqrt(wishart_df)[:, None, None] * fit.factor,
+        rate_root=jnp.sqrt(wishart_df)[:, None, None] * factor,
+        inverse_rate_root=lax.rsqrt(wishart_df)[:, None, None] * fit.whitener,
         mean=fit.mean + matrices.apply(inverse.mT, matrices.apply(inverse, pull)),
         mean_precision_root=mean_factor,
+        inverse_mean_precision_root=inverse,
         common_whitener=around.common_whitener,
         diagonal=around.model.diagonal,
     )
@@ -127,21 +135,21 @@ def fit_proposal(around: HeldFixed, launch: Launch, total_weight: Array, steps: 
 
 def _fit(
     around: HeldFixed, launch: Launch, total_weight: Array, steps: int
-) -> tuple[Launch, tuple[Array, Array]]:
-    """The fit, and the sums of each component's shares of the rows and of their squares."""
+) -> tuple[Launch, tuple[Array, ...]]:
+    """The fit; its covariances' Cholesky factors; and the sums of each component's shares of the
+    rows, and of their squares.
+    """
     data, prior, heat = around.model.data, around.model.prior, around.inverse_temperature
-    reference = jnp.max(jnp.log(launch.weight) - matrices.log_determinant(launch.factor))
+    reference = jnp.max(jnp.log(launch.weight) + launch.log_determinant)
     background = relative_background(around.log_background, reference)
     psi_rate = 2 * matrices.gram(around.psi_root.T)
 
     def shares_of(kernels: Array, background: Array) -> Array:
         return kernels * (1 / (background + matrices.add_up(list(kernels))))
 
-    def em_step(at: Launch) -> tuple[Launch, tuple[Array, Array]]:
-        grams = matrices.packed(
-            matrices.gram(frames.frame_of(at.mean, matrices.inverse(at.factor)))
-        )
-        log_peaks = jnp.log(at.weight) - matrices.log_determinant(jnp.abs(at.factor)) - reference
+    def em_step(at: Launch) -> tuple[Launch, tuple[Array, ...]]:
+        grams = matrices.packed(matrices.gram(frames.frame_of(at.mean, at.whitener)))
+        log_peaks = jnp.log(at.weight) + at.log_determinant - reference
         found = expectations(data, grams, log_peaks, background, shares_of)
         sums = heat * matrices.unpacked(found.moments, data.dimension + 1)
         # For t, this mass in place of the rows has nearly the same fixed point, and is quicker.
@@ -153,17 +161,18 @@ def _fit(
         weight = total_weight * (prior.concentration + mass) / (heat * data.count + total_weight)
         if around.model.diagonal:
             covariance *= jnp.eye(data.dimension)
-        factor = matrices.cholesky(covariance) if around.common_whitener is None else at.factor
-        return Launch(weight, mean, factor), found[:2]
+        factor, whitener = matrices.factorised(covariance)
+        whitener = whitener if around.common_whitener is None else at.whitener
+        return Launch.triangular(weight, mean, whitener), (factor, *found[:2])
 
     def with_momentum(index: Array, carry: tuple) -> tuple:
         at, last, _ = carry
-        fit, shares = em_step(at)
+        fit, rest = em_step(at)
         momentum = jnp.where(index > 0, _MOMENTUM, 0)
-        ahead = jax.tree.map(lambda new, old: new + momentum * (new - old), fit, last)
-        return ahead._replace(weight=jnp.maximum(ahead.weight, fit.weight / 2)), fit, shares
+        weight, mean, whitener, _ = (new + momentum * (new - old) for new, old in zip(fit, last, strict=True))
+        return Launch.triangular(jnp.maximum(weight, fit.weight / 2), mean, whitener), fit, rest
 
-    no_shares = (jnp.zeros(len(launch.weight)),) * 2
+    blank = launch.whitener, launch.weight, launch.weight
     # Two steps at a time spare a GPU the copies of what is carried.
-    start, unroll = (launch, launch, no_shares), 2 if gpu_form() else 1
+    start, unroll = (launch, launch, blank), 2 if gpu_form() else 1
     return lax.fori_loop(0, steps, with_momentum, start, unroll=unroll)[1:]
