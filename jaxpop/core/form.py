@@ -12,6 +12,8 @@ from functools import cache, wraps
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 
 from jaxpop.errors import InputError
 
@@ -43,3 +45,12 @@ def jit_by_form(function: Callable[..., Any], **options: Any) -> Callable[..., A
         return jax.jit(wraps(function)(lambda *a, **named: function(*a, **named)), **options)
 
     return wraps(function)(lambda *arguments, **named: jitted(gpu_form())(*arguments, **named))
+
+
+def stored(values: Array) -> Array:
+    """The same floats, computed once however many kernels read them.
+
+    XLA's CPU compiler copies cheap arithmetic into each kernel that needs it, and compiles every
+    copy. It never copies a division, and cannot see that this one changes nothing.
+    """
+    return values if gpu_form() else values / jnp.where(values == values, 1, 2)

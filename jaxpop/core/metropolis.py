@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpop.core import noise
+from jaxpop.core.form import stored
 
 Terms = Mapping[str, ArrayLike]
 
@@ -48,8 +49,10 @@ def accept(
     """
     ratio = log_ratio(terms)
     possible = jnp.logical_and(proposed, allowed)
-    accepted = possible & (jnp.log(noise.uniform(key, ratio.shape)) < ratio)
-    counts = (proposed, accepted, possible & jnp.isnan(ratio))
+    margin = ratio - jnp.log(noise.uniform(key, ratio.shape))
+    margin = stored(jnp.where(possible, margin, -jnp.inf))
+    accepted = margin > 0
+    counts = (proposed, accepted, jnp.isnan(margin))
     return accepted, Tally(*(jnp.broadcast_to(c, ratio.shape).astype(jnp.int32) for c in counts))
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpop.core.form import gpu_form, jit_by_form
+from jaxpop.core.form import gpu_form, jit_by_form, stored
 
 _GOLDEN = np.uint32(0x9E3779B9)
 # Of a gamma draw, with no loop. All fail with probability under 1e-10, which leaves the mode.
@@ -56,16 +56,16 @@ def split(key: Array, count: int = 2) -> Array:
     return fold_in(key, np.arange(count))
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(jit_by_form, static_argnums=1)
 def uniform(key: Array, shape: tuple[int, ...] = ()) -> Array:
     """Uniform on the open interval (0, 1), in JAX's default float type."""
-    return _hashed(key, lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
+    return stored(_hashed(key, lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)))
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(jit_by_form, static_argnums=1)
 def normal(key: Array, shape: tuple[int, ...] = ()) -> Array:
     """On a flat array: XLA's CPU code vectorises only the last axis."""
-    return _box_muller(*_streams(key, _NORMAL_STREAM, 2, math.prod(shape))).reshape(shape)
+    return stored(_box_muller(*_streams(key, _NORMAL_STREAM, 2, math.prod(shape)))).reshape(shape)
 
 
 def _streams(key: Array, first: Any, streams: int, count: int) -> Array:
@@ -87,7 +87,7 @@ def _box_muller(radial: Array, angular: Array) -> Array:
     return jnp.sqrt(-2 * jnp.log(radial)) * _sine(math.pi * (angular - 0.5))
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(jit_by_form, static_argnums=1)
 def cauchy(key: Array, shape: tuple[int, ...] = ()) -> Array:
     offset = uniform(key, shape) - 0.5
     return _sine(math.pi * offset) / _sine(math.pi * (0.5 - jnp.abs(offset)))

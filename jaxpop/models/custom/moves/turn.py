@@ -79,7 +79,7 @@ def take_turn(
     # The first step proposes no change, and is always accepted: it makes the sums.
     fixed, kinds = isinstance(pattern, np.ndarray), (*kinds_of(layout), _STAY)
     pattern = (np if fixed else jnp).append(np.int32(len(kinds) - 1), pattern)
-    given, seen = (pattern, _randomness(key, layout, len(pattern))), []
+    given, seen = (pattern, *_randomness(key, layout, len(pattern))), []
     # A fixed pattern goes run by run, each with one proposal and so with no branch.
     for branches, run in _runs(kinds, pattern) if fixed else [(None, slice(None))]:
         step: Any = partial(_step, setting, batch_max(guides.resums), branches)
@@ -99,16 +99,18 @@ def _runs(kinds: tuple[Kind, ...], pattern: np.ndarray) -> Iterator[tuple[list[C
         yield [propose], slice(start, start := start + len(list(run)))
 
 
-def _randomness(key: Array, layout: Layout, steps: int) -> Randomness:
-    own_key, uniform_key, normal_key, stretch_key = noise.split(key, 4)
+def _randomness(key: Array, layout: Layout, steps: int) -> tuple[Randomness, Array]:
+    """Each step's for its proposal, and its key for accepting that."""
+    own_key, uniform_key, normal_key, stretch_key, accept_key = noise.split(key, 5)
     size = max(2 * widest(layout), Joint.of(layout).coordinates.size, whole_size(layout), 2)
     halves = -jnp.log(noise.uniform(stretch_key, (DEGREES_OF_FREEDOM // 2, steps)))
-    return Randomness(
+    random = Randomness(
         noise.split(own_key, steps),
         noise.uniform(uniform_key, (steps, UNIFORMS)),
         noise.normal(normal_key, (steps, size)),
         lax.rsqrt(halves.mean(axis=0)),
     )
+    return random, noise.split(accept_key, steps)
 
 
 def _step(
@@ -116,10 +118,9 @@ def _step(
     resums: Array,
     branches: list[Callable] | None,
     state: State,
-    given: tuple[Array, Randomness],
+    given: tuple[Array, Randomness, Array],
 ) -> tuple[State, tuple[Array, Array]]:
-    model, layout, (index, random) = setting.model, setting.layout, given
-    proposal_key, accept_key = noise.split(random.key)
+    model, layout, (index, random, accept_key) = setting.model, setting.layout, given
     kinds = (*kinds_of(layout), _STAY)
     first = index == len(kinds) - 1
     branches = branches or list(dict.fromkeys(kind.propose for kind in kinds))
@@ -129,7 +130,7 @@ def _step(
         )[index],
         [partial(branch, setting) for branch in branches],
         state,
-        random._replace(key=proposal_key),
+        random,
         jnp.array([kind.variant for kind in kinds], jnp.int32)[index],
     )
     # A likelihood on the host must never see what lies outside the bounds.

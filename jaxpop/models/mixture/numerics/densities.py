@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpop.core.batching import batch_max, redo_if
-from jaxpop.core.form import gpu_form
+from jaxpop.core.form import gpu_form, stored
 from jaxpop.core.state import Block, Sites, take
 from jaxpop.models.mixture.numerics import matrices, student_t
 from jaxpop.models.mixture.numerics.matrices import add_up
@@ -132,7 +132,7 @@ def log_kernel(data: Observations, distances: Array) -> Array:
     if data.df is not None and data.power <= _LARGEST_INTEGER_POWER:
         # Only a large power would show log1p's extra digits.
         return -data.power * jnp.log(1 + distances * data.tail)
-    return -data.power * student_t.log1p(distances * data.tail)
+    return -data.power * student_t.log1p(stored(distances) * data.tail)
 
 
 def log_total_weight(block: Block) -> Array:

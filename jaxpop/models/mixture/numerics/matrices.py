@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpop.core.form import gpu_form, jit_by_form
+from jaxpop.core.form import gpu_form, jit_by_form, stored
 
 AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 MOST_UNROLLED = 10
@@ -26,7 +26,8 @@ def product(first: Array, second: Array) -> Array:
     if size > (_MOST_FUSED if gpu_form() else MOST_UNROLLED):
         return precise_matmul(first, second)
     # On the CPU, a batched matmul of 6 × 6 matrices takes four times as long as this.
-    return add_up([first[..., :, j : j + 1] * second[..., j : j + 1, :] for j in range(size)])
+    summed = add_up([first[..., :, j : j + 1] * second[..., j : j + 1, :] for j in range(size)])
+    return stored(summed) if size > 2 else summed
 
 
 def apply(matrix: Array, vector: Array) -> Array:
