@@ -19,7 +19,6 @@ from typing import NamedTuple
 os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -29,6 +28,7 @@ from jax.experimental.topologies import get_topology_desc
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxpop
+from experiments.speed.one_run import pulses, pulses_data
 from jaxpop.api.defaults import population_bytes, populations_within
 from jaxpop.core.form import for_platform
 from jaxpop.models.mixture.build import padded
@@ -83,14 +83,6 @@ _BY_DEFAULT = 0.75  # of a card's memory is JAX's
 _NO_KERNEL = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all"}
 
 
-def pulses(t, y):
-    with jaxpop.components("k", k_max=6) as mask:
-        centre = numpyro.sample("centre", dist.Uniform(0, 10))
-        height = numpyro.sample("height", dist.LogNormal(0.5, 0.5))
-    shapes = height * jnp.exp(-((t[:, None] - centre) ** 2))
-    numpyro.sample("y", dist.Normal((mask * shapes).sum(axis=1), 0.3), obs=y)
-
-
 def regression(x, y):
     slopes = numpyro.sample("slopes", dist.Normal(0, 10).expand(x.shape[1:]).to_event(1))
     numpyro.sample("y", dist.Normal(x @ slopes, 1), obs=y)
@@ -114,7 +106,7 @@ PROBLEMS = {
     "penguins": lambda: mixture(jaxpop.example("penguins")),
     "penguins-df4": lambda: mixture(jaxpop.example("penguins"), df=4),
     "100000x6": lambda: mixture(normals(100_000, 6)),
-    "pulses": lambda: users_model(pulses, np.linspace(0, 10, 50), normals(50)),
+    "pulses": lambda: users_model(pulses, *pulses_data()),
     "regression": lambda: users_model(regression, normals(500, 32), normals(500)),
 }
 

@@ -1,0 +1,82 @@
+"""One timed run, which prints its figures as JSON. It uses only what every release has.
+
+python one_run.py PROBLEM DATA SETTINGS
+"""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import jaxpop
+
+
+def pulses(t, y):
+    """The README's model."""
+    import jax.numpy as jnp
+    import numpyro
+    import numpyro.distributions as dist
+
+    with jaxpop.components("k", k_max=6) as mask:
+        centre = numpyro.sample("centre", dist.Uniform(0, 10))
+        height = numpyro.sample("height", dist.LogNormal(0.5, 0.5))
+    shapes = height * jnp.exp(-((t[:, None] - centre) ** 2))
+    numpyro.sample("y", dist.Normal((mask * shapes).sum(axis=1), 0.3), obs=y)
+
+
+def pulses_data():
+    t = np.linspace(0, 10, 50)
+    signal = 2 * np.exp(-((t - 3) ** 2)) + np.exp(-((t - 7) ** 2))
+    return t, signal + np.random.default_rng(0).normal(0, 0.3, 50)
+
+
+def longer_penguins():
+    rows = jaxpop.example("penguins").select_dtypes("number").to_numpy()
+    more = rows[::10] * np.random.default_rng(0).normal(1, 0.01, rows[::10].shape)
+    return np.vstack([rows, more])
+
+
+def fitted(problem: str, data: Path, settings: dict):
+    def table(name):
+        return np.loadtxt(data / f"{name}.csv", skiprows=1, delimiter=",")
+
+    def in_numpyro(name, file):
+        from experiments import models
+
+        return jaxpop.sample(jaxpop.from_numpyro(getattr(models, name), table(file)), **settings)
+
+    def mixture(values, **choices):
+        return jaxpop.fit_mixture(values, **choices, **settings)
+
+    runs = {
+        "penguins": lambda: mixture(jaxpop.example("penguins")),
+        "longer-penguins": lambda: mixture(longer_penguins()),
+        "penguins-df4": lambda: mixture(jaxpop.example("penguins"), df=4),
+        "galaxy": lambda: mixture(
+            table("galaxy"), family="normal", prior="richardson-green", k_max=30
+        ),
+        "plasmodium": lambda: mixture(table("plasmodium_1000x6"), df=4),
+        "crime": lambda: jaxpop.fit_selection(data / "uscrime.csv", "y", **settings),
+        "pulses": lambda: jaxpop.sample(jaxpop.from_numpyro(pulses, *pulses_data()), **settings),
+        "galaxy-numpyro": lambda: in_numpyro("galaxy", "galaxy"),
+        "coal": lambda: in_numpyro("coal", "coal_days"),
+    }
+    return runs[problem]()
+
+
+def effective_draws(ks: np.ndarray) -> float:
+    """By the autocorrelations about the mean of all populations, summed to Sokal's window."""
+    length = ks.shape[1]
+    spectra = np.abs(np.fft.rfft(ks - ks.mean(), 2 * length)) ** 2
+    covariances = np.fft.irfft(spectra)[:, :length].mean(axis=0)
+    times = 2 * np.cumsum(covariances / covariances[0]) - 1
+    return ks.size / times[np.argmax(np.arange(length) > 5 * times) or -1]
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    fit = fitted(sys.argv[1], Path(sys.argv[2]), json.loads(sys.argv[3]))
+    draws = effective_draws(fit.k_trace().astype(float))
+    print(json.dumps({**fit.seconds, "sweeps": fit.run.sweeps, "draws": draws}))
