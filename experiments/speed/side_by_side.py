@@ -51,7 +51,10 @@ def cores(options: argparse.Namespace) -> None:
         settings = {"sweeps": 2000, "warmup": 300}
         with tempfile.TemporaryDirectory() as cache:
             seconds = [
-                [run(ROOT, cache, problem, options.data, settings, on)["sampling"] for on in (0, "0,1")]
+                [
+                    run(ROOT, cache, problem, options.data, settings, on)["sampling"]
+                    for on in (0, "0,1")
+                ]
                 for _ in range(options.repeats)
             ]
         ratios = ", ".join(f"{one / two:.2f}" for one, two in seconds)
@@ -69,7 +72,9 @@ def draws(options: argparse.Namespace) -> None:
             ]
             ours, theirs = (job.result() for job in jobs)
         rates = (
-            "{} {:,.1f} against {:,.1f}".format(name, *(r[name] / r["sampling"] for r in (ours, theirs)))
+            "{} {:,.1f} against {:,.1f}".format(
+                name, *(r[name] / r["sampling"] for r in (ours, theirs))
+            )
             for name in ("draws", "sweeps")
         )
         print(f"{problem}, a second: {'; '.join(rates)}")

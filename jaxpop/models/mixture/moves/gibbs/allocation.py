@@ -67,8 +67,13 @@ def _draw_for_batch(key: Array, block: Block, batch: Batch) -> Statistics:
             return matrices.product(members.astype(values.dtype), values)
         return jax.ops.segment_sum(values, owners, block.k_max)
 
-    rows = by_owner(jnp.ones((data.rows, 1)))[:, 0]
     means = block.components["mean"]
+    if data.dimension == 1:
+        gaps = data.columns[0] - take(means[:, 0], owners)
+        terms = jnp.ones(data.rows), precisions, precisions * gaps, precisions * gaps**2
+        rows, mass, offset, scatter = by_owner(jnp.stack(terms, axis=1)).T
+        return Statistics(rows, mass, offset[:, None], scatter[:, None, None])
+    rows = by_owner(jnp.ones((data.rows, 1)))[:, 0]
 
     def summed(products: Array) -> Statistics:
         sums = matrices.unpacked(by_owner(precisions[:, None] * products), data.dimension + 1)
@@ -79,8 +84,6 @@ def _draw_for_batch(key: Array, block: Block, batch: Batch) -> Statistics:
         first, second = np.tril_indices(data.dimension + 1)
         return summed(centred[:, first] * centred[:, second])
 
-    if data.dimension == 1:
-        return about_own_means()
     # Raw moments are three times as quick, but cancel for a narrow component far from the origin.
     # Their rounding error, in posterior standard deviations, is about this times epsilon.
     whiteners = block.components["whitener"]

@@ -117,7 +117,9 @@ class FittedSplit(ChainMove[Mixture]):
             launch = select(is_halo, core_and_halo(order_key, one), launch)
         if pruning is not None:
             pruning &= ~up
-            as_they_are = Launch.triangular(jnp.exp(old["log_weight"]), old["mean"], old["whitener"])
+            as_they_are = Launch.triangular(
+                jnp.exp(old["log_weight"]), old["mean"], old["whitener"]
+            )
             launch = select(pruning, as_they_are, launch)
         split_proposal = proposal_from(launch, self.split_steps)
         drawn = split_proposal.sample(two_key)

@@ -76,8 +76,7 @@ class Proposal:
         steps = noise.normal(mean_key, self.mean.shape)
         return {
             "log_weight": log_gammas[:, -1] - self.log_weight_rate,
-            "mean": self.mean
-            + matrices.apply(self.inverse_mean_precision_root.mT, steps),
+            "mean": self.mean + matrices.apply(self.inverse_mean_precision_root.mT, steps),
             "whitener": whiteners,
         }
 
@@ -169,7 +168,9 @@ def _fit(
         at, last, _ = carry
         fit, rest = em_step(at)
         momentum = jnp.where(index > 0, _MOMENTUM, 0)
-        weight, mean, whitener, _ = (new + momentum * (new - old) for new, old in zip(fit, last, strict=True))
+        weight, mean, whitener, _ = (
+            new + momentum * (new - old) for new, old in zip(fit, last, strict=True)
+        )
         return Launch.triangular(jnp.maximum(weight, fit.weight / 2), mean, whitener), fit, rest
 
     blank = launch.whitener, launch.weight, launch.weight
