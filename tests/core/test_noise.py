@@ -58,6 +58,15 @@ def test_neighbouring_counters_and_keys_are_independent():
             assert stats.chisquare(counts.ravel()).pvalue > LEVEL, name
 
 
+def test_the_kinds_of_draw_from_one_key_are_independent():
+    count = 200_000
+    normals = stats.norm.cdf(noise.normal(KEY, (count,)))
+    gammas = stats.loggamma(0.5).cdf(noise.log_gamma(KEY, jnp.full(count, 0.5)))
+    triples = np.stack([noise.uniform(KEY, (count,)), normals, gammas], axis=1)
+    counts, _ = np.histogramdd(triples, bins=8, range=[(0, 1)] * 3)
+    assert stats.chisquare(counts.ravel()).pvalue > LEVEL
+
+
 def test_every_bit_of_a_key_changes_half_the_bits_of_its_children():
     words = np.asarray(jax.random.bits(KEY, (4000, 2)))
     flips = np.zeros((64, 2), np.uint32)

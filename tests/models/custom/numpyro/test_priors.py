@@ -84,7 +84,7 @@ def test_p_k_is_the_priors_at_any_parameters(families, seeds):
     for seed in range(seeds):
         decades = 1 if seed % 4 == 3 else 3
         parameters = 10 ** np.random.default_rng(seed).uniform(-decades, decades, (families, 2))
-        fit = run(jaxpop.from_numpyro(first_families, parameters), JUMPS, sweeps=400, float64=False)
+        fit = run(jaxpop.from_numpyro(first_families, parameters), JUMPS, float64=False)
         assert_p_k(fit, np.ones(5))
         assert fit.converged, parameters
 

@@ -3,11 +3,13 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxpop
+from jaxpop.core import noise
 from jaxpop.models.mixture.moves.gibbs.conjugate import TemperedConjugate
 from jaxpop.models.mixture.moves.gibbs.psi import PsiGibbs
-from jaxpop.models.mixture.moves.gibbs.sweep import Gibbs
+from jaxpop.models.mixture.moves.gibbs.sweep import Gibbs, _random_order
 from jaxpop.models.mixture.moves.snooker import ComponentNeighbourhood
 from jaxpop.models.mixture.moves.split.fitted import FittedSplit
 from jaxpop.models.mixture.moves.split.moment_matching import SplitCombine
@@ -64,6 +66,16 @@ def test_gibbs(cold_bench):
     trial = cold_bench.check(Gibbs(), [], steps=2)
     for wrong in ({"wishart_df": 7.0}, {"concentration": 2.5}, {"k_prior": None}):
         assert not trial.run(model=small_model(**wrong))[0].passed, wrong
+
+
+def test_gibbs_puts_the_occupied_components_in_every_order_alike():
+    occupied, keys = np.isin(np.arange(7), [1, 6]), noise.split(jax.random.key(0), 24_000)
+    orders = np.asarray(jax.vmap(_random_order, (0, None, None))(keys, occupied, 4))
+    assert (np.sort(orders) == np.arange(7)).all() and (
+        np.sort(orders[:, :4]) == [0, 1, 2, 6]
+    ).all()
+    counts = np.unique(orders, axis=0, return_counts=True)[1]
+    assert len(counts) == 24 and stats.chisquare(counts).pvalue > 1e-4
 
 
 def test_gibbs_leaves_tempered_chains_alone(bench):

@@ -116,6 +116,9 @@ def test_cholesky_and_inverse_match_numpy(size, either_form):
     factors = np.linalg.cholesky(roots @ roots.mT)
     np.testing.assert_allclose(matrices.cholesky(roots @ roots.mT), factors, atol=1e-5)
     np.testing.assert_allclose(matrices.inverse(factors), np.linalg.inv(factors), atol=1e-5)
+    whiteners = matrices.whitener(roots @ roots.mT)
+    np.testing.assert_allclose(whiteners, np.linalg.inv(factors), atol=1e-5)
+    assert not np.triu(whiteners, 1).any()
     assert np.isnan(matrices.log_determinant(matrices.cholesky(-roots @ roots.mT))).all()
 
 
