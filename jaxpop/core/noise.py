@@ -1,9 +1,8 @@
 """Random numbers inside one sweep.
 
-Every population has its own `jax.random` key. These functions expand it
-with a counter-based integer hash, which XLA fuses into the arithmetic that uses the numbers;
-each call of `jax.random` compiles a loop of its own instead, for about 0.15 s, and a sweep makes
-dozens. The keys that `split` returns are ordinary keys, so a model may pass them to `jax.random`.
+Every population has its own `jax.random` key. These functions expand it with a counter-based
+integer hash; each call of `jax.random` compiles a loop of its own instead, for about 0.15 s, and a
+sweep makes dozens. The keys that `split` returns are ordinary ones, which `jax.random` takes too.
 
 Entry i of a split or of a flat draw does not depend on how many were asked for.
 """

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpop.core import noise
 from jaxpop.core.compiling import RUN_ONCE
 from jaxpop.core.state import PyTree, Rung, take
 from jaxpop.errors import InputError
@@ -152,7 +153,8 @@ def _wrap(words: PyTree) -> Array:
 def _start(common: PyTree, member: PyTree) -> tuple[tuple[Array, State], Array]:
     (kernel, root), (index, rungs, spread) = common, member
     key = jax.random.fold_in(_wrap(root), index)
-    state = kernel.init(key, rungs, spread)
+    # The key's other children are the sweeps'.
+    state = kernel.init(noise.fold_in(key, -1), rungs, spread)
     finite = jax.vmap(is_finite, (None, 0))(kernel.model, state.chains).all()
     return (jax.random.key_data(key), state), finite
 
