@@ -4,12 +4,12 @@ Every population has its own `jax.random` key. These functions expand it with a 
 integer hash; each call of `jax.random` compiles a loop of its own instead, for about 0.15 s, and a
 sweep makes dozens. The keys that `split` returns are ordinary ones, which `jax.random` takes too.
 
-Entry i of a split or of a flat draw does not depend on how many were asked for.
+Entry i of a split or of a flat draw does not depend on how many were asked for. No draw may
+change between releases: a saved run knows its model by the spreads of its draws from the prior.
 """
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +24,6 @@ _GOLDEN = np.uint32(0x9E3779B9)
 _FIXED_ATTEMPTS = 8
 _EASY_SHAPE = 1e4
 _VECTOR = 32
-_STREAM_LENGTH = np.uint32(2**24)
-_NORMAL_STREAM, _BOOST_STREAM, _ATTEMPT_STREAM = 1, 3, 4
 
 
 def _mix(word: Array) -> Array:
@@ -58,23 +56,13 @@ def split(key: Array, count: int = 2) -> Array:
 @partial(jit_by_form, static_argnums=1)
 def uniform(key: Array, shape: tuple[int, ...] = ()) -> Array:
     """Uniform on the open interval (0, 1), in JAX's default float type."""
-    return stored(_hashed(key, lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)))
+    return stored(_hashed(key, shape))
 
 
-@partial(jit_by_form, static_argnums=1)
-def normal(key: Array, shape: tuple[int, ...] = ()) -> Array:
-    """On a flat array: XLA's CPU code vectorises only the last axis."""
-    return stored(_box_muller(*_streams(key, _NORMAL_STREAM, 2, math.prod(shape)))).reshape(shape)
-
-
-def _streams(key: Array, first: Any, streams: int, count: int) -> Array:
-    """[streams, count] uniforms. A stream is a range of counters, and costs less than a new key."""
-    stream, place = (lax.broadcasted_iota(jnp.uint32, (streams, count), axis) for axis in (0, 1))
-    return _hashed(key, (stream + first) * _STREAM_LENGTH + place)
-
-
-def _hashed(key: Array, counter: Array) -> Array:
+@partial(jax.jit, static_argnums=1)
+def _hashed(key: Array, shape: tuple[int, ...]) -> Array:
     left, right = _words(key)
+    counter = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
     bits = _mix(_mix(counter * _GOLDEN + right) ^ left)
     if jnp.result_type(float) == jnp.float64:
         low = _mix(bits + right) >> 12
@@ -82,7 +70,14 @@ def _hashed(key: Array, counter: Array) -> Array:
     return ((bits >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23
 
 
-def _box_muller(radial: Array, angular: Array) -> Array:
+@partial(jit_by_form, static_argnums=1)
+def normal(key: Array, shape: tuple[int, ...] = ()) -> Array:
+    """On a flat array: XLA's CPU code vectorises only the last axis."""
+    return stored(_box_muller(key, math.prod(shape))).reshape(shape)
+
+
+def _box_muller(key: Array, count: int) -> Array:
+    radial, angular = jax.vmap(partial(_hashed, shape=(count,)))(split(key))
     return jnp.sqrt(-2 * jnp.log(radial)) * _sine(math.pi * (angular - 0.5))
 
 
@@ -131,22 +126,23 @@ def log_gamma(key: Array, shape: Array) -> Array:
     shape = jnp.pad(shape.ravel(), (0, _spare(count)), constant_values=_EASY_SHAPE)
     small = shape < 1
     offset = jnp.where(small, shape + 1, shape) - 1 / 3
+    boost_key, loop_key = split(key)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         attempts, steps = carry
-        *pair, level = _streams(key, _ATTEMPT_STREAM + 3 * attempts, 3, len(shape))
-        step = _box_muller(*pair) * lax.rsqrt(9 * offset)
-        passed = jnp.log(level) < 3 * offset * _log_remainder(step)
+        normal_key, uniform_key = split(fold_in(loop_key, attempts))
+        step = _box_muller(normal_key, len(shape)) * lax.rsqrt(9 * offset)
+        passed = jnp.log(_hashed(uniform_key, shape.shape)) < 3 * offset * _log_remainder(step)
         return attempts + 1, jnp.where(jnp.isnan(steps) & passed, step, steps)
 
-    start = jnp.uint32(0), jnp.full(shape.shape, jnp.nan, float)
+    start = jnp.int32(0), jnp.full(shape.shape, jnp.nan, float)
     if gpu_form():
         tried = lax.fori_loop(0, _FIXED_ATTEMPTS, lambda _, c: attempt(c), start, unroll=True)
         steps = jnp.nan_to_num(tried[1])
     else:
         # The cap is for a NaN shape; a valid one fails 64 times with probability < 1e-80.
         _, steps = lax.while_loop(lambda c: jnp.isnan(c[1]).any() & (c[0] < 64), attempt, start)
-    boost = jnp.where(small, jnp.log(_streams(key, _BOOST_STREAM, 1, len(shape))[0]) / shape, 0)
+    boost = jnp.where(small, jnp.log(_hashed(boost_key, shape.shape)) / shape, 0)
     return (jnp.log(offset * (1 + steps) ** 3) + boost)[:count].reshape(layout)
 
 

@@ -58,13 +58,11 @@ def test_neighbouring_counters_and_keys_are_independent():
             assert stats.chisquare(counts.ravel()).pvalue > LEVEL, name
 
 
-def test_the_kinds_of_draw_from_one_key_are_independent():
-    count = 200_000
-    normals = stats.norm.cdf(noise.normal(KEY, (count,)))
-    gammas = stats.loggamma(0.5).cdf(noise.log_gamma(KEY, jnp.full(count, 0.5)))
-    triples = np.stack([noise.uniform(KEY, (count,)), normals, gammas], axis=1)
-    counts, _ = np.histogramdd(triples, bins=8, range=[(0, 1)] * 3)
-    assert stats.chisquare(counts.ravel()).pvalue > LEVEL
+def test_the_draws_are_those_of_the_first_release_whose_saved_runs_depend_on_them():
+    shapes = jnp.array([0.5, 3.0])
+    draws = noise.uniform(KEY, (2,)), noise.normal(KEY, (2,)), noise.log_gamma(KEY, shapes)
+    released = [[0.0, 0.68139], [0.12939, -0.23764], [-3.11143, 0.78425]]
+    np.testing.assert_allclose(draws, released, atol=2e-5)
 
 
 def test_every_bit_of_a_key_changes_half_the_bits_of_its_children():
