@@ -139,7 +139,7 @@ def trial():
     assert block.additive and not block.exchangeable and layout.baseline == (1,)
     assert block.coordinates.bounded == (False, True, True)
     assert block.coordinates.periodic == (False, True, False)
-    bench = Bench(model, jaxpop.Ladder([1], constrained=[(1, 3, 0.4)]), replicates=8000)
+    bench = Bench(model, jaxpop.Ladder([1], constrained=[(1, 3, 0.4)]), replicates=20_000)
     return bench.trial(Turn(layout), steps=1)
 
 
@@ -170,7 +170,7 @@ def test_every_kind_is_tested(trial):
 @pytest.mark.reference
 def test_the_kind_is_invariant_and_needs_each_term(trial, name):
     # A pair is picked unevenly only at k = 3, so that term's absence takes longer to show.
-    model, trial.steps = trial.bench.model, {"pair walk": 10, "split": 6}.get(name, 1)
+    model, trial.steps = trial.bench.model, {"pair walk": 10, "split": 12}.get(name, 1)
     index = [kind.labels[0] for kind in kinds_of(trial.moves.layout)].index(name)
     comparison, tallies = trial.run(model=WithKind(model, np.int32(index)))
     assert comparison.passed, comparison.worst
