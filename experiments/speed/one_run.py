@@ -14,7 +14,7 @@ import jaxpop
 
 
 def pulses(t, y):
-    """The README's model."""
+    """The model in release 0.1.0's README."""
     import jax.numpy as jnp
     import numpyro
     import numpyro.distributions as dist

@@ -8,7 +8,7 @@ from jax import Array
 from jaxpop.core import noise
 from jaxpop.core.metropolis import Tallies, accept
 from jaxpop.core.model import k_range
-from jaxpop.core.state import Block, Chain, PyTree, Rung, select, take
+from jaxpop.core.state import Block, Chain, PyTree, Rung, ranks_of, select, take
 from jaxpop.models.mixture.model import Mixture, with_shared
 from jaxpop.models.mixture.moves.gibbs import conjugate
 from jaxpop.models.mixture.moves.gibbs.allocation import draw_statistics
@@ -93,9 +93,5 @@ def _random_order(key: Array, occupied: Array, k: Array) -> Array:
     earlier = slots[None, :] < slots[:, None]
     spare_rank = jnp.sum(earlier & ~occupied[None, :], axis=1)
     live = occupied | (spare_rank < k - occupied.sum())
-    # With the slot as their last digit, no two scores tie.
-    levels = 2**30 // len(slots)
-    scores = jnp.where(live, noise.uniform(key, slots.shape) * levels, levels + 1024)
-    scores = scores.astype(jnp.int32) * len(slots) + slots
-    ranks = jnp.sum(scores[None, :] < scores[:, None], axis=1)
-    return jnp.sum(slots[None, :] * (ranks[None, :] == slots[:, None]), axis=1)
+    scores = jnp.where(live, noise.uniform(key, slots.shape), 2)
+    return jnp.sum(slots[None, :] * (ranks_of(scores)[None, :] == slots[:, None]), axis=1)
