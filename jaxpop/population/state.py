@@ -50,6 +50,7 @@ class Revision(NamedTuple):
     states: PopulationState
     settled: bool  # more warm-up would gain little
     findings: dict[str, Any]  # JSON, which is kept with the run
+    ladder_rests: bool = False  # the hot rungs move so seldom that their spacing hardly matters
 
 
 class PopulationMove(ABC):

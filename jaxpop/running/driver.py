@@ -145,8 +145,9 @@ class Driver:
         agreed = agreed and all(map(self.judge.warmed_up, self._runs()))
         if progress.tuning and tuning.worth_tuning_on(progress, sweeps):
             runs = self._runs()
-            agreed &= tuning.retune(progress, runs, self.kernel, self.ladders)
-            agreed &= tuning.revise(progress, runs, self.kernel, self.populations, last=False)
+            even = tuning.retune(progress, runs, self.kernel, self.ladders)
+            revisions = tuning.revise(progress, runs, self.kernel, self.populations, last=False)
+            agreed &= tuning.is_done(even, revisions)
             self.populations.use_tunings([tuning.lessons(self.kernel, run) for run in runs])
             self.populations.use_ladders(progress.ladders)
             self.populations.use_kernel(tuning.kernel_at(progress, self.kernel))

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpop.core.state import PyTree
 from jaxpop.population.ladder import Ladder
-from jaxpop.population.state import Round
+from jaxpop.population.state import Revision, Round
 from jaxpop.population.tempering import TemperingKernel
 from jaxpop.running.chunk import Kernel
 from jaxpop.running.populations import Populations
@@ -52,10 +52,10 @@ def lessons(kernel: Kernel, run: Run) -> dict[str, PyTree]:
 
 def revise(
     progress: Progress, runs: list[Run], kernel: Kernel, populations: Populations, last: bool
-) -> bool:
-    """Let the kernel's reviser change each ladder's populations. True if all are settled."""
+) -> list[Revision]:
+    """Let the kernel's reviser, if it has one, change each ladder's populations."""
     if (reviser := kernel.reviser) is None:
-        return True
+        return []
     keys, states = populations.snapshot()
     each, done = len(keys) // len(runs), int(states.sweep[0])
     revisions = []
@@ -74,7 +74,16 @@ def revise(
         *(revision.states for revision in revisions),
     )
     populations.restore((keys, revised))
-    return all(revision.settled for revision in revisions)
+    return revisions
+
+
+def is_done(even: bool, revisions: list[Revision]) -> bool:
+    """Whether tuning may end, given what `retune` and `revise` returned.
+
+    Rungs that rest give so few draws that their gaps would look uneven for thousands of sweeps.
+    """
+    rests = bool(revisions) and all(revision.ladder_rests for revision in revisions)
+    return (even or rests) and all(revision.settled for revision in revisions)
 
 
 def kernel_at(progress: Progress, kernel: Kernel) -> Kernel:

@@ -15,7 +15,7 @@ _FAMILY_SHARES = {"jumps": 0.6, "walks": 0.25, "shared": 0.15, "all": 0.25}
 _FLOOR = 0.25
 _GREED = 0.6
 _LEAST_RATE = 1 / 64
-_LONGEST_PERIOD = 32
+LONGEST_PERIOD = 32
 _SWEEPS_TO_SEE, _IMPASSABLE = 400, 1e-3
 _SETTLED_SWEEPS = 60
 _APART = 0.25  # of a summary's variance lies between populations
@@ -72,7 +72,7 @@ def hot_period(
         trips = (finished.round_trips * period + ideal * _SWEEPS_TO_SEE) / (seen + _SWEEPS_TO_SEE)
         wanted = (own_rate * (len(rates) + 1) / min(trips, ideal)) ** 2
     # Without a block there is no search, so the ladder alone can find a mode.
-    longest = min(4 * period, _LONGEST_PERIOD if blocks or not ideal > _IMPASSABLE else 4)
+    longest = min(4 * period, LONGEST_PERIOD if blocks or not ideal > _IMPASSABLE else 4)
     # In short rounds populations are apart because they started so.
     shortest = max(period / 4, 1) if finished.sweeps >= _SETTLED_SWEEPS else period
     wanted = np.clip(np.nan_to_num(wanted, nan=period), min(shortest, longest), longest)

@@ -67,7 +67,8 @@ class LearningSweep(GuidedSweep):
         blank = blank._replace(log_likelihoods=blank.log_likelihoods + np.nan)
         tuning = {self.memory_name: Memory(guides, plan, memory.own, learner.flat, blank)}
         revised = states._replace(tuning=states.tuning | tuning)
-        return Revision(revised, learner.settled, learner.findings)
+        rests = self.paced and int(learner.plan.hot_period) >= effort.LONGEST_PERIOD
+        return Revision(revised, learner.settled, learner.findings, rests)
 
 
 def _is_searched(block: BlockLayout) -> bool:
