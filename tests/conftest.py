@@ -5,9 +5,9 @@ import jax
 import jax.experimental
 import pytest
 
-from jaxpop.running.caches import traced
+from jaxpop.running.caches import findings, traced
 
-_LOWER = traced.lower
+_LOWER, _NAME_OF = traced.lower, findings.name_of
 _USERS_MODELS = Path(__file__).parent / "models" / "custom"
 
 
@@ -20,10 +20,11 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session", autouse=True)
 def _away_from_the_users_caches(tmp_path_factory):
-    """In this process no trace is kept either: a kept one would not show what a test patches."""
+    """In this process no trace or finding is kept either: it would hide what a test patches."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("caches")))
         patch.setattr(traced, "lower", lambda jitted, _, arguments, __: jitted.lower(*arguments))
+        patch.setattr(findings, "name_of", lambda *_: None)
         yield
 
 
@@ -40,6 +41,12 @@ def kept_traces(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "caches"))
     monkeypatch.setattr(traced, "lower", _LOWER)
     return tmp_path / "caches" / "jaxpop" / "traced"
+
+
+@pytest.fixture
+def kept_findings(kept_traces, monkeypatch):
+    monkeypatch.setattr(findings, "name_of", _NAME_OF)
+    return kept_traces.with_name("findings")
 
 
 @pytest.fixture(scope="session")

@@ -5,13 +5,15 @@ branch and select on every carried array. Reducing it over the batch first avoid
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxpop.core.form import gpu_form
-from jaxpop.core.state import select
+from jaxpop.core.state import PyTree, select
 
 Result = TypeVar("Result")
 
@@ -28,14 +30,57 @@ def _reduce_over_batch(size: int, batched: list[bool], value: Array) -> tuple[Ar
 
 
 @custom_vmap
-def batch_first(value: Array) -> Array:
-    """The first member's `value` over all enclosing vmaps, unbatched."""
-    return value
+def batch_first(tree: PyTree) -> PyTree:
+    """The first member's `tree` over all enclosing vmaps, unbatched."""
+    return tree
 
 
 @batch_first.def_vmap
-def _first_of_batch(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return batch_first(value[0] if batched[0] else value), False
+def _first_of_batch(size: int, batched: list[PyTree], tree: PyTree) -> tuple[PyTree, PyTree]:
+    first = jax.tree.map(lambda leaf, has: leaf[0] if has else leaf, tree, batched[0])
+    return batch_first(first), jax.tree.map(lambda _: False, tree)
+
+
+def row_of(tree: PyTree, index: Array, axis: int = 0) -> PyTree:
+    """One entry of every leaf, at an `index` that the batch shares. Vmap would make it a gather."""
+
+    @custom_vmap
+    def sliced(leaf: Array, index: Array) -> Array:
+        return lax.dynamic_index_in_dim(leaf, index, axis, False, allow_negative_indices=False)
+
+    @sliced.def_vmap
+    def of_batch(size: int, batched: list[bool], leaf: Array, index: Array) -> tuple[Array, bool]:
+        assert not batched[1]
+        return row_of(leaf, index, axis + 1), True
+
+    return jax.tree.map(lambda leaf: sliced(leaf, index), tree)
+
+
+def with_row(tree: PyTree, index: Array, row: PyTree, axis: int = 0) -> PyTree:
+    """`tree` with the entry that `row_of` reads replaced in place. Vmap would make it a scatter."""
+
+    @custom_vmap
+    def updated(leaf: Array, new: Array, index: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(leaf, new, index, axis, allow_negative_indices=False)
+
+    @updated.def_vmap
+    def of_batch(size: int, batched: list[bool], *given: Array) -> tuple[Array, bool]:
+        assert not batched[2]
+        leaf, new = (
+            value if has else jnp.broadcast_to(value, (size, *value.shape))
+            for value, has in zip(given[:2], batched, strict=False)
+        )
+        return with_row(leaf, given[2], new, axis + 1), True
+
+    return jax.tree.map(lambda leaf, new: updated(leaf, new, index), tree, row)
+
+
+def over_chains(function: Callable[..., Result], *arguments: Any) -> Result:
+    """`jax.vmap(function)(*arguments)`. A lone chain is spared the vmap, and half its tracing."""
+    if len(jax.tree.leaves(arguments)[0]) > 1:
+        return jax.vmap(function)(*arguments)
+    result = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
 
 
 def loop_length(k: Array, k_max: int) -> Array | int:

@@ -1,7 +1,8 @@
 """How functions of a model are compiled, where `jax.jit` alone would not do."""
 
+import gc
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache, wraps
 from typing import Any
 
@@ -24,6 +25,18 @@ def full_precision() -> AbstractContextManager:
     """
     chosen = jax.config.values["jax_default_matmul_precision"]
     return jax.default_matmul_precision(chosen or "highest")
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """A trace makes many objects that last, and visiting them takes a fifth of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def nodes_of(tree: PyTree) -> Iterator[tuple[type, Any]]:

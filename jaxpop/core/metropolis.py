@@ -40,7 +40,7 @@ def log_ratio(terms: Terms) -> Array:
 
 
 def accept(
-    key: Array, terms: Terms, *, proposed: ArrayLike = True, allowed: ArrayLike = True
+    key: noise.Source, terms: Terms, *, proposed: ArrayLike = True, allowed: ArrayLike = True
 ) -> tuple[Array, Tally]:
     """Accept with probability min(1, exp(sum of terms)), elementwise.
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 PyTree = Any
@@ -84,7 +84,13 @@ class Rung(NamedTuple):
 
 def take(tree: PyTree, index: ArrayLike) -> PyTree:
     """Index the leading axis of every leaf. Indices past either end are clipped."""
-    return jax.tree.map(lambda leaf: jnp.take(leaf, index, axis=0, mode="clip"), tree)
+
+    def taken(leaf: Array) -> Array:
+        if isinstance(index, int) and 0 <= index < len(leaf):
+            return lax.index_in_dim(leaf, index, keepdims=False)
+        return jnp.take(leaf, index, axis=0, mode="clip")
+
+    return jax.tree.map(taken, tree)
 
 
 def put(tree: PyTree, index: Array, value: PyTree) -> PyTree:

@@ -23,7 +23,7 @@ class Direction(NamedTuple):
         return {labels[0]: tally.only_if(self.up), labels[1]: tally.only_if(~self.up)}
 
 
-def choose_direction(key: Array, k: Array, low: Array, high: Array) -> Direction:
+def choose_direction(key: noise.Source, k: Array, low: Array, high: Array) -> Direction:
     """Up or down with equal probability, except at the ends of low..high."""
     return direction_from(noise.uniform(key), k, low, high)
 

@@ -1,6 +1,7 @@
 """The population sampler as a pure kernel: `step(key, state) -> (state, info)`."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpop.core import noise
-from jaxpop.core.batching import batch_max
+from jaxpop.core.batching import batch_max, over_chains
 from jaxpop.core.metropolis import Tallies, empty_tally
 from jaxpop.core.model import Model, evaluate, k_range, leading_k, rung_allows
 from jaxpop.core.state import Chain, Position, PyTree, Rung
@@ -47,7 +48,7 @@ class PopulationKernel:
         """
         rungs = jax.tree.map(jnp.asarray, ladder.rungs() if isinstance(ladder, Ladder) else ladder)
         keys = noise.split(key, len(rungs.free))
-        return self.state_of(jax.vmap(self._start, (0, 0, None))(keys, rungs, spread), rungs)
+        return self.state_of(over_chains(partial(self._start, spread=spread), keys, rungs), rungs)
 
     def state_of(self, chains: Chain, rungs: Rung) -> PopulationState:
         """A population in warm-up that holds the given chains."""
@@ -113,8 +114,8 @@ class PopulationKernel:
     def _start(self, key: Array, rung: Rung, spread: ArrayLike | None) -> Chain:
         model = self.model
 
-        def attempt(carry: tuple[Array, Chain]) -> tuple[Array, Chain]:
-            attempts = carry[0]
+        @jax.jit
+        def attempt(attempts: Array) -> tuple[Array, Chain, Array]:
             k_key, position_key = noise.split(noise.fold_in(key, attempts))
             fractions = noise.uniform(k_key, (len(model.log_k_priors),))
             if spread is not None:
@@ -124,16 +125,16 @@ class PopulationKernel:
             for name, fraction in zip(model.log_k_priors, fractions, strict=True):
                 low, high = k_range(model, rung, name)
                 ks[name] = jnp.minimum(low + (fraction * (high - low + 1)).astype(jnp.int32), high)
-            return attempts + 1, evaluate(model, model.initial_position(position_key, ks))
-
-        def unfinished(carry: tuple[Array, Chain]) -> Array:
-            attempts, chain = carry
+            chain = evaluate(model, model.initial_position(position_key, ks))
             usable = is_finite(model, chain) & rung_allows(rung, leading_k(model, chain.position))
-            return (attempts == 0) | (~usable & (attempts < START_ATTEMPTS))
+            return attempts + 1, chain, usable
 
-        shapes = jax.eval_shape(attempt, (jnp.int32(0), None))
-        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-        return lax.while_loop(unfinished, attempt, blank)[1]
+        shapes = jax.eval_shape(attempt, jnp.int32(0))
+        return lax.while_loop(
+            lambda carry: ~carry[2] & (carry[0] < START_ATTEMPTS),
+            lambda carry: attempt(carry[0]),
+            jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes),
+        )[1]
 
 
 def population_kernel(

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpop.core import noise
-from jaxpop.core.batching import batch_max
+from jaxpop.core.batching import batch_max, over_chains
 from jaxpop.core.form import gpu_form
 from jaxpop.core.metropolis import Tallies
 from jaxpop.core.model import Model
@@ -108,7 +108,8 @@ def run_schedule(
         return run_schedule(part, model, *keys, progress)
 
     if isinstance(schedule, Repeat):
-        return lax.fori_loop(0, schedule.times, partial(run_part, schedule.move), progress)
+        repeated, unroll = partial(run_part, schedule.move), gpu_form() and schedule.times == 2
+        return lax.fori_loop(0, schedule.times, repeated, progress, unroll=unroll)
     for index, part in enumerate(schedule):
         progress = run_part(part, index, progress)
     return progress
@@ -116,8 +117,9 @@ def run_schedule(
 
 def _mutate(move: ChainMove, key: Array, state: PopulationState, model: Model) -> Progress:
     tuning = state.tuning.get(move.labels[0]) if move.labels else None
-    chains, tallies = jax.vmap(move.step, (0, 0, None, 0, 0))(
-        noise.split(key, state.size), state.chains, model, state.rungs, tuning
+    chains, tallies = over_chains(
+        lambda key, chain, rung, own: move.step(key, chain, model, rung, own),
+        *(noise.split(key, state.size), state.chains, state.rungs, tuning),
     )
     state = state._replace(chains=chains)
     if tuning is None:

@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpop.core import noise
+from jaxpop.core.batching import with_row
 from jaxpop.core.state import Position, take
 from jaxpop.population.kernel import PopulationKernel, SweepInfo
 from jaxpop.population.state import PopulationState
@@ -15,6 +17,7 @@ from jaxpop.population.tempering import TemperingKernel, TemperingState
 # A chunk has fixed room and a traced length, so one program serves warm-up and every length.
 MAX_SWEEPS = 1024
 MAX_STRETCHES = 32
+_FUSED = 8  # the most arrays that XLA joins in the kernel that makes them
 
 Kernel = PopulationKernel | TemperingKernel
 State = PopulationState | TemperingState
@@ -29,7 +32,7 @@ class Trace(NamedTuple):
 class ChunkOutput(NamedTuple):
     trace: Trace  # MAX_SWEEPS long; the part past the chunk's length is not meaningful
     draws: Position  # the cold chain after each stretch, leaves [..., MAX_STRETCHES, ...]
-    info: SweepInfo  # summed over the chunk
+    counts: list[Array]  # the sum of the sweeps' `SweepInfo`: see `unpacked`
 
 
 def run_chunk(
@@ -40,7 +43,7 @@ def run_chunk(
     A sweep's key depends on `key` and the sweep's number alone, so how a run is cut into chunks
     changes no draw.
     """
-    Carry = tuple[Any, Trace, SweepInfo]
+    Carry = tuple[Any, Trace, list[Array]]
 
     def observe(state: State) -> Trace:
         blocks = state.chains.position.blocks
@@ -48,23 +51,42 @@ def run_chunk(
         level = state.level.astype(jnp.int16) if isinstance(state, TemperingState) else None
         return Trace(ks, state.chains.log_likelihood.sum(axis=-1), level)
 
-    def sweep(index: Array, carry: Carry) -> Carry:
-        state, trace, total = carry
+    # Jitted, it is vmapped once however often JAX goes over the two loops around it.
+    @jax.jit
+    def step(state: State) -> tuple[State, Trace, list[Array]]:
         state, info = kernel.step(noise.fold_in(key, state.sweep), state)
-        trace = jax.tree.map(
-            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, index, 0),
-            trace,
-            observe(state),
-        )
-        return state, trace, jax.tree.map(jnp.add, total, info)
+        return state, observe(state), _packed(info)
 
-    def stretch(carry: Carry, span: tuple[Array, Array]) -> tuple[Carry, Position]:
-        carry = lax.fori_loop(*span, sweep, carry)
-        return carry, kernel.model.record(take(carry[0].chains.position, 0))
+    def sweep(index: Array, carry: Carry) -> Carry:
+        state, seen, counts = step(carry[0])
+        return state, with_row(carry[1], index, seen), jax.tree.map(jnp.add, carry[2], counts)
 
-    ends = jnp.cumsum(stretches)
+    def stretch(so_far: tuple[Array, Carry], length: Array) -> tuple[tuple[Array, Carry], Position]:
+        start, carry = so_far
+        carry = lax.fori_loop(start, start + length, sweep, carry)
+        return (start + length, carry), kernel.model.record(take(carry[0].chains.position, 0))
+
     blank = jax.tree.map(lambda row: jnp.zeros((MAX_SWEEPS, *row.shape), row.dtype), observe(state))
-    (state, trace, total), draws = lax.scan(
-        stretch, (state, blank, kernel.empty_info(state.size)), (ends - stretches, ends)
+    none = _packed(kernel.empty_info(state.size))
+    (_, (state, trace, counts)), draws = lax.scan(
+        stretch, (np.int32(0), (state, blank, none)), stretches
     )
-    return state, ChunkOutput(trace, draws, total)
+    return state, ChunkOutput(trace, draws, counts)
+
+
+def info_shapes(kernel: Kernel, size: int) -> SweepInfo:
+    return jax.eval_shape(lambda: kernel.empty_info(size))
+
+
+def _packed(info: SweepInfo) -> list[Array]:
+    """In a few vectors: each array that is summed takes a kernel."""
+    leaves = [leaf.ravel() for leaf in jax.tree.leaves(info)]
+    return [jnp.concatenate(leaves[at : at + _FUSED]) for at in range(0, len(leaves), _FUSED)]
+
+
+def unpacked(counts: list[np.ndarray], shapes: SweepInfo) -> SweepInfo:
+    """Of `counts` [populations, ...], on the host."""
+    leaves, tree = jax.tree.flatten(shapes)
+    parts = np.split(np.hstack(counts), np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
+    pairs = zip(parts, leaves, strict=True)
+    return tree.unflatten(part.reshape(len(part), *leaf.shape) for part, leaf in pairs)

@@ -100,13 +100,16 @@ class Driver:
         if self.checkpoints and saved:
             self.populations.restore(self.checkpoints.snapshot_in(saved, self.populations.shapes))
             self.populations.use_kernel(tuning.kernel_at(progress, self.kernel))
+            self._prepare_revisions()
         else:
-            self.populations.start(self.key)
+            self.populations.start(self.key, self._prepare_revisions)
             if self.checkpoints:
                 self.checkpoints.save(progress, self.recorder.record, self.populations.snapshot())
-        if self.kernel.reviser is not None and progress.stage != "sampling":
-            self.kernel.reviser.prepare(self.kernel.model)
         progress.seconds["compile"] += self.pace.lap()
+
+    def _prepare_revisions(self) -> None:
+        if self.kernel.reviser is not None and self.progress.stage != "sampling":
+            self.kernel.reviser.prepare(self.kernel.model)
 
     def _first_progress(self) -> Progress:
         progress = tuning.first_progress(self.kernel, self.ladders, self.settings)
@@ -191,7 +194,7 @@ class Driver:
                 spent["compile"] += pace.lap()
             length = min(pace.chunk_length(seconds - spent[phase]), sweeps - record.sweeps)
             stretches = recorder.plan(int(length))
-            recorder.add(stretches, self.populations.advance(stretches))
+            recorder.add(stretches, *self.populations.advance(stretches))
             length, taken = int(stretches.sum()), pace.lap()
             spent[phase] += taken
             pace.chunk_took(length, taken)

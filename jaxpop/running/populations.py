@@ -1,7 +1,8 @@
 """Independent populations on their devices: compiled, started, and advanced chunk by chunk."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,14 +10,17 @@ import numpy as np
 from jax import Array
 
 from jaxpop.core import noise
+from jaxpop.core.batching import over_chains
 from jaxpop.core.compiling import RUN_ONCE
-from jaxpop.core.state import PyTree, Rung, take
+from jaxpop.core.state import Position, PyTree, Rung, take
 from jaxpop.errors import InputError
-from jaxpop.population.kernel import START_ATTEMPTS, is_finite
+from jaxpop.population.kernel import START_ATTEMPTS, SweepInfo, is_finite
 from jaxpop.population.ladder import Ladder
-from jaxpop.running.chunk import MAX_STRETCHES, MAX_SWEEPS, ChunkOutput, Kernel, State, run_chunk
+from jaxpop.running import chunk
+from jaxpop.running.chunk import MAX_STRETCHES, MAX_SWEEPS, ChunkOutput, Kernel, State, Trace
 from jaxpop.running.devices import Placement
 from jaxpop.running.memory import check_memory, size_of
+from jaxpop.running.program import Program
 
 # Until XLA has given its own figure: a chunk's input and output, a proposal and the choice.
 _STATE_COPIES = 4
@@ -51,16 +55,20 @@ class Populations:
         output = MAX_SWEEPS * traced + MAX_STRETCHES * drawn
         self._draw_bytes = _DRAW_COPIES * placement.count * (kept[0] * traced + kept[1] * drawn)
         self._check_memory(placement.per_device * (_STATE_COPIES * size_of(self.shapes) + output))
+        self._info_shapes = chunk.info_shapes(kernel, self._size)
         self._advance: Any = None
 
-    def start(self, key: Array) -> None:
+    def start(self, key: Array, meanwhile: Callable[[], None]) -> None:
+        """`meanwhile` is more to compile. XLA's first passes leave all cores but one idle."""
         placement = self.placement
         with ThreadPoolExecutor(1) as pool:
             # XLA compiles the start while Python traces the sweep.
             # It runs once, but a warm start repeats the gradient hundreds of times.
             climbs = getattr(self._kernel.model, "warm_start", None) is not None
             compiled_start = pool.submit(self._start.compile, None if climbs else RUN_ONCE)
-            self.compile()
+            compiled_sweep = pool.submit(self._traced_sweep().compile)
+            meanwhile()
+        self._use(compiled_sweep.result())
         # Starts run from one end of the range of k to the other.
         spreads = np.linspace(0, 1, self._each) if self._each > 1 else np.array([0.5])
         indices = np.arange(placement.count, dtype=np.int32) % self._each
@@ -79,19 +87,25 @@ class Populations:
         return self._advance is not None
 
     def compile(self) -> None:
+        self._use(self._traced_sweep().compile())
+
+    def _traced_sweep(self) -> Program:
         placement = self.placement
         common = self._kernel, placement.replicate(np.zeros(MAX_STRETCHES, np.int32))
-        lowered = placement.lower(_advance, common, placement.outline(self.shapes))
-        self._advance = lowered.compile()
+        return placement.lower(_advance, common, placement.outline(self.shapes))
+
+    def _use(self, sweep: Program) -> None:
+        self._advance = sweep
         if (use := self._advance.memory_analysis()) is not None:
             self._check_memory(
                 use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
             )
 
-    def advance(self, stretches: np.ndarray) -> ChunkOutput:
+    def advance(self, stretches: np.ndarray) -> tuple[Trace, Position, SweepInfo]:
         common = self._kernel, self.placement.replicate(stretches)
         self._state, output = self._advance(common, (self._keys, self._state))
-        return self.placement.gather(output)
+        trace, draws, counts = self.placement.gather(output)
+        return trace, draws, chunk.unpacked(counts, self._info_shapes)
 
     def snapshot(self) -> tuple[np.ndarray, State]:
         """All that the next sweep depends on, with leaves [populations, ...] like `shapes`."""
@@ -155,13 +169,13 @@ def _start(common: PyTree, member: PyTree) -> tuple[tuple[Array, State], Array]:
     key = jax.random.fold_in(_wrap(root), index)
     # The key's other children are the sweeps'.
     state = kernel.init(noise.fold_in(key, -1), rungs, spread)
-    finite = jax.vmap(is_finite, (None, 0))(kernel.model, state.chains).all()
+    finite = over_chains(partial(is_finite, kernel.model), state.chains).all()
     return (jax.random.key_data(key), state), finite
 
 
 def _advance(common: PyTree, member: PyTree) -> tuple[State, ChunkOutput]:
     (kernel, stretches), (key, state) = common, member
-    return run_chunk(kernel, stretches, _wrap(key), state)
+    return chunk.run_chunk(kernel, stretches, _wrap(key), state)
 
 
 def _draws(kernel: Kernel, states: State) -> PyTree:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxpop.core.compiling import classes_in, full_precision
+from jaxpop.core.compiling import classes_in, collector_paused, full_precision
 from jaxpop.core.form import for_platform, gpu_form
 from jaxpop.core.state import PyTree
 from jaxpop.running.caches import compiled, traced
@@ -34,7 +34,8 @@ class Program:
         share = jax.tree.map(lambda leaf: self._resized(leaf, leaf.shape[0] // threads), members)
         arguments = common, _without_empties(share)
         jitted = mapped(function, mesh, classes_in(arguments), gpu_form())
-        self.lowered = traced.lower(jitted, function, arguments, self._sharded)
+        with collector_paused():
+            self.lowered = traced.lower(jitted, function, arguments, self._sharded)
         outputs = _with_empties(self.lowered.out_info, jax.ShapeDtypeStruct)
         self.out_info = jax.tree.map(
             lambda leaf: self._resized(leaf, leaf.shape[0] * threads), outputs

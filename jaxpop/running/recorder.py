@@ -3,7 +3,9 @@
 import numpy as np
 
 from jaxpop.core.metropolis import Tally
-from jaxpop.running.chunk import MAX_STRETCHES, MAX_SWEEPS, ChunkOutput
+from jaxpop.core.state import Position
+from jaxpop.population.kernel import SweepInfo
+from jaxpop.running.chunk import MAX_STRETCHES, MAX_SWEEPS, Trace
 from jaxpop.running.paths import flatten
 from jaxpop.running.record import Record
 
@@ -28,8 +30,8 @@ class Recorder:
             at += step
         return stretches
 
-    def add(self, stretches: np.ndarray, output: ChunkOutput) -> None:
-        record, (trace, position, info) = self.record, output
+    def add(self, stretches: np.ndarray, trace: Trace, position: Position, info: SweepInfo) -> None:
+        record = self.record
         ends = np.cumsum(stretches[stretches > 0], dtype=np.int64)
         before, after = record.sweeps, record.sweeps + int(ends[-1])
         traced = {"k": trace.ks, "log_likelihood": trace.log_likelihood, "level": trace.level}

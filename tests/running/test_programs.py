@@ -10,7 +10,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from jax.sharding import Mesh
 
 import jaxpop
 from jaxpop.core import compiling
@@ -123,7 +122,7 @@ def test_the_cache_of_compiled_programs_leaves_jax_as_it_was(kept_traces):
 
 
 def name(kernel):
-    return naming.name_of(populations._advance, kernel, Mesh(np.array(jax.devices()), ("all",)))
+    return naming.name_of(populations._advance, kernel, jax.devices())
 
 
 def mixture_kernel(rows=20, moves=None, **keywords):

@@ -21,7 +21,6 @@ from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
 from jaxpop.core import noise
 from jaxpop.core.model import Model
@@ -128,7 +127,8 @@ class Mixture(Model):
 
     def weight_log_density(self, log_weight: Array) -> Array:
         concentration = self.prior.concentration
-        return concentration * log_weight - jnp.exp(log_weight) - gammaln(concentration)
+        constant = wishart.log_gamma_function(concentration)
+        return concentration * log_weight - jnp.exp(log_weight) - constant
 
     def mean_log_density(self, mean: Array) -> Array:
         offset = mean - self.prior.mean_centre
@@ -141,7 +141,7 @@ class Mixture(Model):
         precisions = jnp.sum(matrices.inverse(psi_root) ** 2, axis=0)
         return jnp.all(precisions * self.prior.psi_floor <= 1)
 
-    def sample_component(self, key: Array, position: Position, block: str) -> Sites:
+    def sample_component(self, key: noise.Source, position: Position, block: str) -> Sites:
         component = take(self._sample_components(key, position.shared["psi_root"], 1), 0)
         if self.shares_covariance:
             component["whitener"] = position.blocks["k"].components["whitener"][0]
@@ -177,7 +177,7 @@ class Mixture(Model):
         block, (shift, scale) = position.blocks["k"], self.units
         factors = scale[:, None] * matrices.inverse(block.components["whitener"])
         components = {
-            "weights": jnp.exp(block.components["log_weight"] - densities.log_total_weight(block)),
+            "weights": jnp.exp(densities.normalised(block).components["log_weight"]),
             "means": shift + scale * block.components["mean"],
             "covariances": matrices.gram(factors.mT),
         }
@@ -194,7 +194,7 @@ class Mixture(Model):
             shared["within_interval"] = noise.uniform(within_key, self.data.columns.shape)
         return shared
 
-    def _sample_components(self, key: Array, psi_root: Array, count: int) -> Sites:
+    def _sample_components(self, key: noise.Source, psi_root: Array, count: int) -> Sites:
         gamma_key, mean_key, factor_key = noise.split(key, 3)
         prior, dimension = self.prior, self.data.dimension
         shapes = wishart.gamma_shapes(prior.wishart_df, dimension, self.diagonal)

@@ -1,1 +1,1 @@
-"""Programs kept on disk, so that a new process need not trace or compile them again."""
+"""What is kept on disk, so that a new process need not try, trace or compile a model again."""

@@ -18,7 +18,7 @@ _to_restore: dict[str, Any] = {}
 
 
 def folder() -> Path | None:
-    """Where both caches are; None if they are off, or there is no home to write in."""
+    """Where the caches are; None if they are off, or there is no home to write in."""
     if not jax.config.values["jax_enable_compilation_cache"] or jax.distributed.is_initialized():
         return None
     try:

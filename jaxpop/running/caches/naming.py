@@ -7,7 +7,7 @@ program has none if it holds any, unless that comes with a fingerprint of what i
 import dataclasses
 import hashlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from enum import Enum
 from functools import cache
 from importlib import metadata
@@ -31,7 +31,7 @@ class _Unnamed(Exception):
     pass
 
 
-def name_of(function: Callable[..., Any], arguments: PyTree, mesh: Any) -> str | None:
+def name_of(function: Callable[..., Any], arguments: PyTree, devices: Iterable[Any]) -> str | None:
     # Files that changed since they were imported say nothing about the code that is running.
     if _source() != _SOURCE_AT_IMPORT:
         return None
@@ -47,8 +47,8 @@ def name_of(function: Callable[..., Any], arguments: PyTree, mesh: Any) -> str |
         for name, value in sorted(jax.config.values.items())
         if "compilation_cache" not in name and "persistent_cache" not in name
     }
-    devices = [(device.platform, device.device_kind) for device in mesh.devices.flat]
-    parts = code, shapes, flags, devices, gpu_form(), libraries, sys.version, _SOURCE_AT_IMPORT
+    kinds = [(device.platform, device.device_kind) for device in devices]
+    parts = code, shapes, flags, kinds, gpu_form(), libraries, sys.version, _SOURCE_AT_IMPORT
     return f"{function.__name__}-{hashlib.sha256(repr(parts).encode()).hexdigest()}"
 
 

@@ -11,17 +11,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpop.core import noise
+from jaxpop.core.compiling import RUN_ONCE
 from jaxpop.core.model import Model
 from jaxpop.core.state import Block, Position
 from jaxpop.results.export import columns
+from jaxpop.running.caches.compiled import kept_on_disk
+from jaxpop.running.caches.findings import remembered
 
 # A site with more numbers than this in a component is a curve, not a parameter.
 MOST_NUMBERS = 64
 _PRIOR_DRAWS, _BINS, _TRIALS = 2048, 64, 6
 _STEP = 0.01  # of an angle's range
 _ROUND_PERIODS = (2 * math.pi, math.pi, 360.0, 180.0, 24.0, 12.0, 2.0, 1.0)
-# Each program runs once, so optimising it would take longer than it saves.
-_jit_once = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+_jit_once = partial(jax.jit, compiler_options=RUN_ONCE)
 
 
 class Description(NamedTuple):
@@ -48,6 +50,8 @@ def descriptions_in(context: dict[str, np.ndarray]) -> dict[str, Description]:
     return {name: Description(**entries) for name, entries in stored.items()}
 
 
+@remembered
+@kept_on_disk()
 def describe(model: Any) -> dict[str, Description]:
     if not model.log_k_priors:
         return {}

@@ -16,7 +16,7 @@ have emptied the background around an entry, the matching uses that lower rate.
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 from scipy.special import gammaln
 
 LEAST_PROBABILITY = 0.05
@@ -194,7 +194,7 @@ class _Matcher:
             )
             # A pair that gains nothing is as good as no pair.
             for draw, gains in enumerate(np.maximum(factors, 0) * live[:, None], start):
-                which, slot = linear_sum_assignment(gains, maximize=True)
+                which, slot = scipy.optimize.linear_sum_assignment(gains, maximize=True)
                 slots[draw, which] = np.where(gains[which, slot] > 0, slot, -1)
         return slots
 

@@ -1,6 +1,7 @@
 """Which derivatives a user's model has, found by tracing them."""
 
 import re
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jaxpop.core.state import Position
 from jaxpop.models.custom.checks.inspection import Definition
 from jaxpop.models.custom.fingerprint import kept
 from jaxpop.moves.coordinates import numbers_of, with_numbers
+from jaxpop.running.caches.findings import found_once
 
 
 class Faults(NamedTuple):
@@ -41,10 +43,11 @@ def derivative_faults(model: Model, source: Definition) -> Faults:
             return f'the model has no {kind} derivative (JAX says "{reason}")'
         return ""
 
-    return kept(
-        f"derivatives {source.fingerprint}",
-        lambda: Faults(
+    def faults() -> Faults:
+        return Faults(
             fault("reverse-mode", lambda function, at: jax.grad(function)(at)),
             fault("forward-mode", lambda function, at: jax.jvp(function, (at,), (at,))),
-        ),
-    )
+        )
+
+    on_disk = partial(found_once, derivative_faults, source.fingerprint, faults)
+    return kept(f"derivatives {source.fingerprint}", faults if source.calls_host else on_disk)

@@ -18,6 +18,7 @@ from jaxpop.errors import InputError
 from jaxpop.models.custom.checks.probes import PROBES, Probes, probe, refuse_leaks, refuse_nan
 from jaxpop.models.custom.fingerprint import Traced, compiled_quickly
 from jaxpop.models.custom.program import Arguments, Data, Program, Trace
+from jaxpop.running.caches.findings import found_once
 
 _DRAWS = 1024
 _MOST_LOST = 0.005  # of a prior's mass
@@ -94,9 +95,13 @@ def inspect_model(program: Program, arguments: Arguments, data: Data) -> Inspect
     # No trace shows what a function on the host does, so its programs are never shared.
     unique = uuid.uuid4() if traced.calls_host else None
     fingerprint = traced.fingerprint(blocks, factors, trace.improper, arguments.data_at, unique)
-    with program.running():
-        looked = compiled_quickly(f"look {fingerprint}", look, data)(data)
-        positions, log_priors, tables, probes = jax.device_get(looked)
+
+    def looked() -> Any:
+        with program.running():
+            return jax.device_get(compiled_quickly(f"look {fingerprint}", look, data)(data))
+
+    seen = looked() if unique else found_once(inspect_model, (fingerprint, data), looked)
+    positions, log_priors, tables, probes = seen
     refuse_leaks(probes)
     refuse_nan(probes, trace)
     source = Definition(

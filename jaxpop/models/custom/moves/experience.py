@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxpop.core.batching import with_row
 from jaxpop.core.state import Chain
 from jaxpop.models.custom.moves.kinds import kinds_of, labels_of, refits, steps_of
 from jaxpop.models.custom.moves.turn import Steps
@@ -27,13 +28,9 @@ class Experience(NamedTuple):
     squared_jumps: Array  # [summaries]: by the cold chain's own moves
     drifts: Array  # []: turns after which running sums had lost digits that matter
 
-    def with_draw(self, slot: Array, layout: Layout, pair: Chain, flat: Steps) -> "Experience":
-        steps = jnp.stack([flat.k, flat.k_change, flat.log_ratio])
-        draws, totals, jumps = jax.tree.map(
-            lambda kept, leaf: lax.dynamic_update_index_in_dim(kept, leaf, slot, 0),
-            (self.draws, self.log_likelihoods, self.jumps),
-            (layout.point(pair.position, (2,)), pair.log_likelihood.sum(axis=1), steps),
-        )
+    def with_draw(self, slot: Array, layout: Layout, pair: Chain, steps: Array) -> "Experience":
+        new = layout.point(pair.position, (2,)), pair.log_likelihood.sum(axis=1), steps
+        draws, totals, jumps = with_row((self.draws, self.log_likelihoods, self.jumps), slot, new)
         return self._replace(draws=draws, log_likelihoods=totals, jumps=jumps)
 
 

@@ -6,6 +6,7 @@ Neuhaus 1992). Its exchanges also carry the cold chain across values of k that a
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -37,7 +38,7 @@ def exchange(
         take(table, ks[1 - own]) - take(table, ks[own]) for own, table in enumerate(log_weights)
     ]
     accepted, tally = accept(key, {"prior": gains[0], "weights": gains[1]}, proposed=proposed)
-    return select(accepted, take(pair, jnp.array([1, 0])), pair), tally
+    return select(accepted, jax.tree.map(lambda leaf: leaf[::-1], pair), pair), tally
 
 
 def crossings(steps: Steps, size: int) -> Array:

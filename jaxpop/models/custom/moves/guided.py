@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxpop.core import noise
-from jaxpop.core.batching import batch_max
+from jaxpop.core.batching import batch_first, batch_max, row_of
 from jaxpop.core.metropolis import Tally
 from jaxpop.core.model import Model, leading_k
 from jaxpop.core.state import Chain, PyTree, Rung, put, take
@@ -18,7 +17,6 @@ from jaxpop.models.custom.moves import flat_chain
 from jaxpop.models.custom.moves.experience import (
     KEPT_DRAWS,
     Experience,
-    gap_sums,
     no_experience,
     summaries,
 )
@@ -106,52 +104,44 @@ class GuidedSweep(PopulationMove):
             weights = plan.tour.drawing(plan.log_k_weights, leading_k(model, memory.flat.position))
             tables = jnp.stack([prior] * size + [jnp.where(touring, weights, plan.log_k_weights)])
             chains, rungs = _appended((chains, rungs), (memory.flat, take(rungs, 0)))
-        before = take(chains, 0)
         chains, own, outcome = self._turns(turn_key, model, state, memory, chains, rungs, tables)
 
-        ends = np.array([0, size if self.flat else 0])
-        pair, seen = take((chains, outcome), ends)
+        def ends(leaf: Array) -> Array:
+            """[2, ...]: the cold chain's and the flat chain's, or the cold chain's again."""
+            return lax.slice_in_dim(leaf, 0, None, size) if self.flat else leaf[:1].repeat(2, 0)
 
         def noted() -> Experience:
+            pair, seen = jax.tree.map(ends, (chains, outcome))
             known = memory.experience
-            jump = self._summaries(take(pair, 0)) - self._summaries(before)
+            jump = self._summaries(take(pair, 0)) - self._summaries(take(state.chains, 0))
             drifted = jnp.abs(seen.drift) > 0.1 + 1e-4 * jnp.abs(pair.log_likelihood).sum(axis=1)
-            gaps = {
-                block.name: known.gaps[block.name] + gap_sums(layout, block, take(seen.steps, 0))
-                for block in layout.blocks
-                if block.name in known.gaps
-            }
             known = known._replace(
                 tallies=known.tallies + seen.tallies * jnp.stack([True, ~touring])[:, None, None],
-                gaps=gaps,
+                gaps={name: sums + seen.gaps[name][0] for name, sums in known.gaps.items()},
                 squared_jumps=known.squared_jumps + jump**2,
                 drifts=known.drifts + (drifted.any() & (into_round > 0)),
             )
             slot = batch_max(into_round // plan.stride) % KEPT_DRAWS
-            return known.with_draw(slot, layout, pair, take(seen.steps, 1))
+            return known.with_draw(slot, layout, pair, seen.jumps[1])
 
         experience = lax.cond(batch_max(state.adapting), noted, lambda: memory.experience)
         memory = memory._replace(own=own, experience=experience)
-        chains = jax.tree.map(lambda leaf: leaf[:size], chains)
+        ladder = jax.tree.map(lambda leaf: leaf[:size], chains)
         tallies: dict[str, Any] = {
             label: Tally(*outcome.tallies[:size, index].T)
             for index, label in enumerate(labels_of(layout))
         }
         if self.flat:
-            counted = jax.vmap(partial(flat_chain.crossings, size=len(prior)))(seen.steps)
-            tallies[CROSSINGS] = counted * seen.taken[:, None, None]
+            tallies[CROSSINGS] = ends(outcome.crossings)
             both = jnp.stack([prior, plan.log_k_weights])
             pair, tally = flat_chain.exchange(
-                exchange_key, pair, layout.blocks[0].name, both, ~touring
+                exchange_key, jax.tree.map(ends, chains), layout.blocks[0].name, both, ~touring
             )
             tallies[_EXCHANGE] = at_rung(tally, jnp.int32(0), size)
-            chains, memory = (
-                put(chains, jnp.int32(0), take(pair, 0)),
-                memory._replace(flat=take(pair, 1)),
-            )
-        return state._replace(
-            chains=chains, tuning={**state.tuning, self.memory_name: memory}
-        ), tallies
+            ladder = put(ladder, jnp.int32(0), take(pair, 0))
+            memory = memory._replace(flat=take(pair, 1))
+        tuning = {**state.tuning, self.memory_name: memory}
+        return state._replace(chains=ladder, tuning=tuning), tallies
 
     def _summaries(self, chain: Chain) -> Array:
         point = self.layout.point(chain.position)
@@ -168,7 +158,11 @@ class GuidedSweep(PopulationMove):
         tables: Array | None,
     ) -> tuple[Chain, Own, Outcome]:
         count = len(rungs.free)
-        turn = partial(advance, model, self.layout, memory.guides, state.adapting)
+        guides = memory.guides
+        if self.flat or self.paced:
+            # There is one ladder, whose populations all have the same, so one copy is read.
+            guides = batch_first(guides)
+        turn = partial(advance, model, self.layout, guides, state.adapting)
         given = noise.split(key, count), rungs, tables
         if not self.paced:
             return jax.vmap(partial(turn, 0))(chains, memory.own, *given)
@@ -177,21 +171,18 @@ class GuidedSweep(PopulationMove):
         hot, flat = batch_max(memory.plan.hot_period), batch_max(memory.plan.flat_period)
         periods = jnp.where(index == 0, 1, jnp.where(index < state.size, hot, flat))
         due = (batch_max(state.sweep) + index) % periods == 0
-        places = jnp.cumsum(due) - 1
+        places = (due & (index < index[:, None])).sum(axis=1)
+
+        @jax.jit
+        def turn_at(at: Array, chains: Chain, own: Own) -> tuple[Chain, Own, Outcome]:
+            return turn(jnp.int32(at >= state.size), *row_of((chains, own, *given), at))
 
         def one_turn(place: Array, carry: tuple[Chain, Own, Outcome]) -> PyTree:
             at = jnp.argmax(due & (places == place))
-            row = jax.tree.map(
-                lambda leaf: lax.dynamic_index_in_dim(leaf, at, keepdims=False),
-                (*carry[:2], *given),
-            )
-            return jax.tree.map(
-                lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, at, 0),
-                carry,
-                turn(jnp.int32(at >= state.size), *row),
-            )
+            return put(carry, at, turn_at(at, *carry[:2]))
 
-        blank = Outcome.blank(self.layout, count)
+        shapes = jax.eval_shape(turn_at, index[0], chains, memory.own)[2]
+        blank = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
         return lax.fori_loop(0, due.sum(), one_turn, (chains, memory.own, blank))
 
 

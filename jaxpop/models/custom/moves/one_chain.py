@@ -12,8 +12,10 @@ from jaxpop.core import noise
 from jaxpop.core.batching import batch_first
 from jaxpop.core.form import gpu_form
 from jaxpop.core.model import Model
-from jaxpop.core.state import Chain, Position, PyTree, Rung, select
+from jaxpop.core.state import Chain, Position, PyTree, Rung, select, take
 from jaxpop.models.custom.moves import scales as adaptation
+from jaxpop.models.custom.moves.experience import gap_sums
+from jaxpop.models.custom.moves.flat_chain import crossings
 from jaxpop.models.custom.moves.guides import (
     Guides,
     Joint,
@@ -32,9 +34,9 @@ from jaxpop.models.custom.moves.kinds import (
     refits,
     steps_of,
 )
-from jaxpop.models.custom.moves.proposals.protocol import Scales, widest
+from jaxpop.models.custom.moves.proposals.protocol import Scales
 from jaxpop.models.custom.moves.reweighted import Reweighted
-from jaxpop.models.custom.moves.turn import Steps, take_turn
+from jaxpop.models.custom.moves.turn import take_turn
 from jaxpop.models.custom.structure.layout import Layout
 from jaxpop.models.custom.structure.sums import Sums, flat_totals
 from jaxpop.moves.move import ChainMove
@@ -51,30 +53,14 @@ class Own(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    taken: Array  # [] 1, or 0 for a chain that was not due
-    tallies: Array  # [labels, 3]
-    steps: Steps
-    drift: Array
+    """Of a turn; all 0 for a chain that was not due."""
 
-    @classmethod
-    def blank(cls, layout: Layout, count: int) -> "Outcome":
-        shape = count, steps_of(layout)
-        whole, lengths = jnp.zeros(shape, jnp.int32), jnp.zeros((*shape, widest(layout)))
-        steps = Steps(
-            whole,
-            whole,
-            whole,
-            whole,
-            jnp.zeros(shape),
-            whole,
-            whole,
-            whole,
-            whole,
-            lengths,
-            lengths,
-        )
-        tallies = jnp.zeros((count, len(labels_of(layout)), 3), jnp.int32)
-        return cls(jnp.zeros(count, jnp.int32), tallies, steps, jnp.zeros(count))
+    tallies: Array  # [labels, 3]
+    crossings: Array  # see `flat_chain.crossings`
+    # These two as in `Experience`.
+    jumps: Array
+    gaps: dict[str, Array]
+    drift: Array
 
 
 def first_guides(model: Model, layout: Layout, position: Position) -> Guides:
@@ -123,10 +109,10 @@ def advance(
     """`role` is 1 for a flat chain that has a pattern of its own, else 0."""
     # Populations share these, unless they are on different ladders. Any one's will then do.
     turns = batch_first(own.turns) % _RATE_CYCLE
-    pattern, rates = (
-        batch_first(guides.patterns)[role, turns % CYCLE],
-        batch_first(guides.rates)[role],
+    pattern = take(
+        batch_first(guides.patterns).reshape(2 * CYCLE, -1), role * CYCLE + turns % CYCLE
     )
+    rates = take(batch_first(guides.rates), role) if own.extras else guides.rates
     if gpu_form():
         pattern = fixed_pattern(kinds_of(layout), steps_of(layout))
     keys = noise.split(key, 1 + len(own.extras))
@@ -136,7 +122,7 @@ def advance(
 
     kinds, labels = kinds_of(layout), labels_of(layout)
     places = jnp.array([[labels.index(kind.labels[way]) for way in (0, -1)] for kind in kinds])
-    label = jnp.where(steps.falls > 0, places[pattern, 1], places[pattern, 0])
+    label = take(places.ravel(), 2 * pattern + steps.falls)
     counts = jnp.stack([steps.proposed, steps.accepted, steps.invalid], axis=1)
     tallies = jnp.where(jnp.arange(len(labels))[:, None, None] == label[:, None], counts, 0)
     tallies = tallies.sum(axis=1, dtype=jnp.int32)
@@ -166,4 +152,7 @@ def advance(
         chain, tuning, tallies = lax.fori_loop(0, tries, attempt, (chain, tuning, tallies))
         tunings.append(tuning)
     own = Own(select(adapting, better, own.scales), tuple(tunings), own.turns + 1)
-    return chain, own, Outcome(jnp.int32(1), tallies, steps, drift)
+    size = layout.blocks[0].k_max + 1 if layout.blocks else 1
+    jumps = jnp.stack([steps.k, steps.k_change, steps.log_ratio])
+    gaps = {b.name: gap_sums(layout, b, steps) for b in layout.blocks if refits(layout, b)}
+    return chain, own, Outcome(tallies, crossings(steps, size), jumps, gaps, drift)

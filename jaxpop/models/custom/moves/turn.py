@@ -19,7 +19,6 @@ from jaxpop.models.custom.moves.guides import DEGREES_OF_FREEDOM, Guides, Joint,
 from jaxpop.models.custom.moves.kinds import Kind, kinds_of
 from jaxpop.models.custom.moves.proposals.baseline import shifted
 from jaxpop.models.custom.moves.proposals.protocol import (
-    TERMS,
     UNIFORMS,
     Proposal,
     Randomness,
@@ -34,6 +33,7 @@ from jaxpop.models.custom.structure.layout import Layout
 from jaxpop.models.custom.structure.rewriting import quickened
 from jaxpop.models.custom.structure.sums import Sums, flat_totals
 
+_RECORDED = 8  # numbers of a step, before its notes
 _STAY = Kind(lambda setting, state, *_: proposal(setting, state, state.point), (), None, "", 0)
 
 
@@ -74,7 +74,10 @@ def take_turn(
         distances = partial(known.squared_distances, coordinates=coordinates)
         working = coordinates.working(point.rows[block.name])
         clusters[block.name] = jax.vmap(known.nearest)(jax.vmap(distances)(working))
-    state = State(point, clusters, sums.zeros, jnp.zeros(()), chain.log_likelihood)
+    # Zeros of this chain's own, or vmap would go over the whole loop twice.
+    zero = jnp.zeros((), float) * jnp.isnan(chain.log_likelihood[0])
+    zeros = jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), sums.zeros)
+    state = State(point, clusters, zeros, zero, chain.log_likelihood)
 
     # The first step proposes no change, and is always accepted: it makes the sums.
     fixed, kinds = isinstance(pattern, np.ndarray), (*kinds_of(layout), _STAY)
@@ -85,7 +88,8 @@ def take_turn(
         step: Any = partial(_step, setting, batch_max(guides.resums), branches)
         state, part = lax.scan(step, state, jax.tree.map(lambda leaf, run=run: leaf[run], given))
         seen.append(part)
-    records, notes = map(jnp.concatenate, zip(*seen, strict=True))
+    records, notes = jnp.split(jnp.concatenate(seen), [_RECORDED], axis=1)
+    notes = notes.reshape(len(notes), 2, widest(layout))
     k, k_change, falls, log_ratio, *counts = records[1:].T
     whole = [column.astype(jnp.int32) for column in (k, k_change, falls, *counts)]
     columns = *whole[:3], log_ratio, *whole[3:], *notes[1:].swapaxes(0, 1)
@@ -119,7 +123,7 @@ def _step(
     branches: list[Callable] | None,
     state: State,
     given: tuple[Array, Randomness, Array],
-) -> tuple[State, tuple[Array, Array]]:
+) -> tuple[State, Array]:
     model, layout, (index, random, accept_key) = setting.model, setting.layout, given
     kinds = (*kinds_of(layout), _STAY)
     first = index == len(kinds) - 1
@@ -128,7 +132,8 @@ def _step(
         jnp.array(
             [branches.index(kind.propose) if kind.propose in branches else 0 for kind in kinds]
         )[index],
-        [partial(branch, setting) for branch in branches],
+        # JAX vmaps each branch twice, unless it is jitted.
+        [jax.jit(partial(branch, setting)) for branch in branches],
         state,
         random,
         jnp.array([kind.variant for kind in kinds], jnp.int32)[index],
@@ -138,7 +143,7 @@ def _step(
     point = select(usable, proposed.point, state.point)
 
     totals, subtracted = new_totals(setting, kinds, index, resums, state.totals, point, proposed)
-    terms = dict(zip(TERMS, proposed.terms, strict=True))
+    terms = {"own": proposed.log_ratio}
     if layout.baseline:
         shifts = jnp.array([kind.shifts_baseline for kind in kinds])[index]
         response = setting.guides.response
@@ -158,7 +163,7 @@ def _step(
     terms["prior"] = log_prior - state.log_prior
     # Only the model's own NaN is reported. A hot chain's can come of subtracting a huge component.
     excused = subtracted & (setting.rung.inverse_temperature < 1) & jnp.isnan(terms["likelihood"])
-    excused |= jnp.isnan(proposed.terms).any()
+    excused |= jnp.isnan(proposed.log_ratio)
     allowed = proposed.allowed & (log_prior != -jnp.inf) & ~excused
     log_ratio = jnp.where(allowed & proposed.possible, sum(terms.values()), -jnp.inf)
     for name, table in model.log_k_priors.items():
@@ -176,4 +181,4 @@ def _step(
     ]
     new = State(point, proposed.clusters, totals, log_prior, log_likelihood)
     recorded = jnp.stack([jnp.asarray(value, float) for value in record])
-    return select(accepted | first, new, state), (recorded, proposed.notes)
+    return select(accepted | first, new, state), jnp.append(recorded, proposed.notes)

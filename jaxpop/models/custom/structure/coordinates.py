@@ -7,6 +7,7 @@ last axis is the numbers.
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -100,7 +101,13 @@ class Coordinates:
 
     def spreads(self, model: Model) -> Array:
         """Roughly the prior's width along each working number."""
-        sites = {name: jnp.broadcast_to(model.spread(name), shape) for name, shape in self.shapes}
-        stored = jnp.asarray(self.flat(sites), float)
-        bounded = np.array(self.bounded, bool)
-        return jnp.where(bounded, jnp.minimum(stored / 4, _UNIFORM_SPREAD), stored)
+        return _spreads(self, {name: model.spread(name) for name, _ in self.shapes})
+
+
+# The host asks too, and would compile each operation by itself.
+@partial(jax.jit, static_argnums=0)
+def _spreads(coordinates: Coordinates, by_site: Sites) -> Array:
+    sites = {name: jnp.broadcast_to(by_site[name], shape) for name, shape in coordinates.shapes}
+    stored = jnp.asarray(coordinates.flat(sites), float)
+    bounded = np.array(coordinates.bounded, bool)
+    return jnp.where(bounded, jnp.minimum(stored / 4, _UNIFORM_SPREAD), stored)

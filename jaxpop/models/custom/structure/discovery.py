@@ -24,6 +24,7 @@ from jaxpop.models.custom.structure.narrowing import narrower_widths
 from jaxpop.models.custom.structure.slots import Coupled
 from jaxpop.models.custom.structure.sums import Sums, flat_totals
 from jaxpop.running.caches.compiled import kept_on_disk
+from jaxpop.running.caches.findings import remembered
 
 _DRAWS = 16
 _MOST_PROBED = 32
@@ -32,6 +33,7 @@ _SUM_TOLERANCE, _ROUNDINGS = 2e-4, 16
 _MOST_BASELINE, _MOST_RESPONSES = 8, 2**17
 
 
+@remembered
 @kept_on_disk()
 def discover(model: Model, branching: bool = False) -> Layout:
     """With `branching`, a branch that depends on k is cheap, as it is on the CPU."""

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.stats import logistic
@@ -35,23 +34,22 @@ class OutlierBirthDeath(ChainMove[Mixture]):
     def step(
         self, key: Array, chain: Chain, model: Mixture, rung: Rung, tuning: PyTree
     ) -> tuple[Chain, Tallies]:
-        direction_key, newborn_key, slot_key, dying_key, accept_key = noise.split(key, 5)
+        supply = noise.Supply(key)
         position, block = chain.position, chain.position.blocks["k"]
         model, heat = model.given(position), rung.inverse_temperature
         data = model.data
-        direction = choose_direction(direction_key, block.k, *k_range(model, rung, "k"))
+        direction = choose_direction(supply, block.k, *k_range(model, rung, "k"))
         up = direction.up
-        dying = noise.choose(dying_key, _log_death_chances(block, data.count))
-        slot = jnp.where(up, noise.below(slot_key, block.k + 1), dying)
-        one = select(up, _newborn(newborn_key, model, chain, heat), block.get(slot))
+        dying = noise.choose(supply, jnp.log(_death_weights(block, data.count)))
+        slot = jnp.where(up, noise.below(supply, block.k + 1), dying)
+        one = select(up, _newborn(supply, model, chain, heat), block.get(slot))
         new_block = select(up, block.insert(slot, one), block.remove(slot))
         proposal = evaluate(model, position.with_block("k", new_block))
 
         smaller, larger = select(up, chain, proposal), select(up, new_block, block)
         log_kernels = densities.log_kernel(data, densities.distances_from(data, one))
-        log_mean = jax.nn.logsumexp(
-            jax.nn.log_softmax(_log_row_weights(model, smaller, heat)) + log_kernels
-        )
+        log_rows = _log_row_weights(model, smaller, heat)
+        log_mean = densities.log_sum(log_rows + log_kernels) - densities.log_sum(log_rows)
         log_mean += (
             matrices.log_determinant(one["whitener"]) + data.log_constant - data.log_jacobian
         )
@@ -61,7 +59,8 @@ class OutlierBirthDeath(ChainMove[Mixture]):
             one["mean"]
         )
         log_k_priors = take(model.log_k_prior, new_block.k) - take(model.log_k_prior, block.k)
-        log_choice = _log_death_chances(larger, data.count)[slot] + jnp.log(larger.k)
+        deaths = _death_weights(larger, data.count)
+        log_choice = jnp.log(larger.k * take(deaths, slot) / deaths.sum())
         terms = {
             "likelihood": likelihood_term(heat, proposal.log_likelihood, chain.log_likelihood),
             "prior": direction.signed(log_prior) + log_k_priors,
@@ -70,7 +69,7 @@ class OutlierBirthDeath(ChainMove[Mixture]):
             "mean proposal": direction.signed(-log_mean),
             "weight proposal": direction.signed(-log_weight),
         }
-        accepted, tally = accept(accept_key, terms, proposed=direction.possible)
+        accepted, tally = accept(supply, terms, proposed=direction.possible)
         return select(accepted, proposal, chain), direction.tallies(tally, self.labels)
 
 
@@ -78,10 +77,9 @@ def _log_row_weights(model: Mixture, chain: Chain, heat: Array) -> Array:
     return model.data.where_real(-heat * chain.log_likelihood, -jnp.inf)
 
 
-def _log_death_chances(block: Block, rows: Array) -> Array:
+def _death_weights(block: Block, rows: Array) -> Array:
     """[k_max]: falling as the square of one more than the rows that each component expects."""
-    counts = rows * jax.nn.softmax(block.components["log_weight"], where=block.mask)
-    return jax.nn.log_softmax(-2 * jnp.log(1 + counts), where=block.mask)
+    return jnp.where(block.mask, 1 / (1 + rows * densities.weights_of(block)) ** 2, 0)
 
 
 def _typical_log_weight(model: Mixture, block: Block, heat: Array) -> Array:
@@ -89,15 +87,15 @@ def _typical_log_weight(model: Mixture, block: Block, heat: Array) -> Array:
     return densities.log_total_weight(block) + jnp.log(share)
 
 
-def _newborn(key: Array, model: Mixture, chain: Chain, heat: Array) -> Sites:
-    prior_key, row_key, step_key, scale_key, weight_key = noise.split(key, 5)
-    data, uniform = model.data, noise.uniform(weight_key)
-    whitener = model.sample_component(prior_key, chain.position, "k")["whitener"]
-    row = data.columns[:, noise.choose(row_key, _log_row_weights(model, chain, heat))]
-    step = noise.normal(step_key, row.shape)
+def _newborn(supply: noise.Supply, model: Mixture, chain: Chain, heat: Array) -> Sites:
+    data, uniform = model.data, noise.uniform(supply)
+    whitener = model.sample_component(supply, chain.position, "k")["whitener"]
+    # From a key, so that rows of padding change no other draw.
+    row = data.columns[:, noise.choose(supply.new_key(), _log_row_weights(model, chain, heat))]
+    step = noise.normal(supply, row.shape)
     if not data.is_normal:
         half_df = jnp.asarray(0.5 / data.tail)
-        step *= jnp.sqrt(half_df) * jnp.exp(-noise.log_gamma(scale_key, half_df) / 2)
+        step *= jnp.sqrt(half_df) * jnp.exp(-noise.log_gamma(supply, half_df) / 2)
     centre = _typical_log_weight(model, chain.position.blocks["k"], heat)
     return {
         "log_weight": centre + _WEIGHT_SCALE * jnp.log(uniform / (1 - uniform)),

@@ -39,19 +39,21 @@ class TailsWalk(ChainMove[Mixture]):
     def step(
         self, key: Array, chain: Chain, model: Mixture, rung: Rung, tuning: PyTree
     ) -> tuple[Chain, Tallies]:
-        step_key, accept_key = noise.split(key)
+        supply = noise.Supply(key)
         position, dimension = chain.position, model.data.dimension
         old, stiffness = position.shared["inverse_df"], student_t.stiffness(dimension)
         limits = student_t.LEAST_INVERSE_DF, student_t.MOST_INVERSE_DF
         size = _STEP * jnp.sqrt(2 / (rung.inverse_temperature * model.data.count + 4))
-        start = jnp.arcsinh(stiffness * old)
+        # By exp and log: XLA's hyperbolic functions are a dozen kernels.
+        old_cosh = jnp.sqrt(1 + (stiffness * old) ** 2)
+        start = jnp.log(stiffness * old + old_cosh)
         end = reflected(
-            start + size * noise.normal(step_key), *(math.asinh(stiffness * x) for x in limits)
+            start + size * noise.normal(supply), *(math.asinh(stiffness * x) for x in limits)
         )
-        new = jnp.clip(jnp.sinh(end) / stiffness, *limits)
+        rising = jnp.exp(end)
+        new = jnp.clip((rising - 1 / rising) / (2 * stiffness), *limits)
 
-        log_scale = student_t.log_matching_scale(new, dimension)
-        log_scale -= student_t.log_matching_scale(old, dimension)
+        log_scale = student_t.log_matching_scale(old, new, dimension)
         psi_root, widening = position.shared["psi_root"], jnp.exp(log_scale / 2)
         whiteners = position.blocks["k"].components["whitener"] / widening
         moved = with_shared(position, inverse_df=new, psi_root=widening * psi_root)
@@ -61,9 +63,8 @@ class TailsWalk(ChainMove[Mixture]):
             "likelihood": likelihood_term(
                 rung.inverse_temperature, proposal.log_likelihood, chain.log_likelihood
             ),
-            "prior": (model.prior.psi_df * dimension * log_scale - jnp.expm1(log_scale) * trace)
-            / 2,
-            "jacobian": jnp.log(jnp.cosh(end) / jnp.cosh(start)),
+            "prior": (model.prior.psi_df * dimension * log_scale - (widening**2 - 1) * trace) / 2,
+            "jacobian": jnp.log((rising + 1 / rising) / (2 * old_cosh)),
         }
-        accepted, tally = accept(accept_key, terms, allowed=model.above_floor(widening * psi_root))
+        accepted, tally = accept(supply, terms, allowed=model.above_floor(widening * psi_root))
         return select(accepted, proposal, chain), {"tails": tally}

@@ -135,15 +135,32 @@ def log_kernel(data: Observations, distances: Array) -> Array:
     return -data.power * student_t.log1p(stored(distances) * data.tail)
 
 
+def log_sum(logs: Array) -> Array:
+    """log Σ exp(logs), where one at least is finite. JAX's own takes more kernels."""
+    top = logs.max()
+    return top + jnp.log(jnp.exp(logs - top).sum())
+
+
+def _live_log_weights(block: Block) -> Array:
+    return jnp.where(block.mask, block.components["log_weight"], -jnp.inf)
+
+
 def log_total_weight(block: Block) -> Array:
-    return jax.nn.logsumexp(block.components["log_weight"], where=block.mask)
+    return log_sum(_live_log_weights(block))
+
+
+def weights_of(block: Block) -> Array:
+    """[k_max], which sum to 1."""
+    live = _live_log_weights(block)
+    relative = jnp.exp(live - live.max())
+    return relative / relative.sum()
 
 
 def normalised(block: Block) -> Block:
     """With weights that sum to 1. Under a small concentration their sum can be exp(-1000)."""
-    stored = block.components["log_weight"]
-    log_weights = stored - jnp.max(stored, where=block.mask, initial=-jnp.inf)
-    log_weights -= jax.nn.logsumexp(log_weights, where=block.mask)
+    live = _live_log_weights(block)
+    top = live.max()
+    log_weights = block.components["log_weight"] - top - jnp.log(jnp.exp(live - top).sum())
     return Block(block.k, {**block.components, "log_weight": log_weights})
 
 
@@ -227,8 +244,7 @@ def on_a_safe_scale(
     if reference is None:
         if not data.has_simple_power:
             return compute(LogScale(data))[0]
-        weights = jax.nn.softmax(block.components["log_weight"], where=block.mask)
-        typical = jnp.where(block.mask, weights * log_peaks(block.components), 0).sum()
+        typical = jnp.where(block.mask, weights_of(block) * log_peaks(block.components), 0).sum()
         reference = typical - _LOG_TYPICAL_PEAK
     result, failed = compute(LinearScale(data, reference))
     return redo_if(failed, lambda: compute(LogScale(data))[0], result)

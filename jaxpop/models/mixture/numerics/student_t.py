@@ -35,11 +35,11 @@ def log_height(inverse_df: Array, dimension: int) -> Array:
     return total
 
 
-def log_matching_scale(inverse_df: Array, dimension: int) -> Array:
-    """How the log of the best-fitting scale matrix follows τ: the two are orthogonal in Fisher's
-    information along this curve.
+def log_matching_scale(old: Array, new: Array, dimension: int) -> Array:
+    """How the log of the best-fitting scale matrix follows τ from `old` to `new`: the two are
+    orthogonal in Fisher's information along this curve.
     """
-    return -2 / dimension * jnp.log1p(dimension * inverse_df)
+    return 2 / dimension * jnp.log((1 + dimension * old) / (1 + dimension * new))
 
 
 def stiffness(dimension: int) -> float:

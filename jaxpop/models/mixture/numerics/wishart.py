@@ -17,6 +17,22 @@ from jax.typing import ArrayLike
 from jaxpop.core import noise
 from jaxpop.models.mixture.numerics import matrices
 
+_STIRLING_FROM = 6
+
+
+def log_gamma_function(values: ArrayLike) -> Array:
+    """For values above 0. JAX's `gammaln` also reflects, which makes it five times the program."""
+    values = jnp.asarray(values)
+    if values.dtype == jnp.float64:
+        return gammaln(values)
+    small = values < _STIRLING_FROM
+    far = jnp.where(small, values + _STIRLING_FROM, values)
+    # x (x + 1) ... (x + 5), by pairs from both ends.
+    pair = values * (values + 5)
+    rising = jnp.where(small, pair * (pair + 4) * (pair + 6), 1)
+    series = (1 / 12 - 1 / (360 * far * far)) / far + math.log(2 * math.pi) / 2
+    return (far - 0.5) * jnp.log(far) - far + series - jnp.log(rising)
+
 
 def gamma_shapes(df: ArrayLike, dimension: int, diagonal: bool = False) -> Array:
     """[..., d]: half the degrees of freedom of the diagonal's chi variates."""
@@ -30,7 +46,7 @@ def bartlett(key: Array, df: ArrayLike, dimension: int, diagonal: bool = False) 
     return bartlett_from(normal_key, log_gammas, diagonal)
 
 
-def bartlett_from(key: Array, log_gammas: Array, diagonal: bool = False) -> Array:
+def bartlett_from(key: noise.Source, log_gammas: Array, diagonal: bool = False) -> Array:
     """The same, given the logs of Gamma(`gamma_shapes`) draws."""
     dimension = log_gammas.shape[-1]
     chis = (math.sqrt(2) * jnp.exp(log_gammas / 2))[..., None]
@@ -53,7 +69,7 @@ def log_density(root: Array, df: ArrayLike, rate_root: Array, diagonal: bool = F
     shapes = gamma_shapes(df, dimension, diagonal)
     log_rates = jnp.log(matrices.diagonal(rate_root))
     log_chis = jnp.log(matrices.diagonal(root)) + log_rates
-    by_row = (2 * shapes - 1) * log_chis - (shapes - 1) * math.log(2) - gammaln(shapes)
+    by_row = (2 * shapes - 1) * log_chis - (shapes - 1) * math.log(2) - log_gamma_function(shapes)
     jacobian = log_rates if diagonal else np.arange(dimension, 0, -1) * log_rates
     squares = matrices.total(matrices.product(root, rate_root) ** 2)
     normals = 0 if diagonal else dimension * (dimension - 1) / 2

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpop.core import metropolis
 from jaxpop.core.model import Model
 from jaxpop.core.state import Rung, take
 from jaxpop.models.custom.moves.guides import Guides
 from jaxpop.models.custom.structure.layout import BlockLayout, Layout, Point
 from jaxpop.models.custom.structure.sums import Sums, Totals
 
-TERMS = ("direction", "selection", "proposal", "jacobian")
 MOST_CHANGED = 4
 UNIFORMS = 4
 
@@ -56,7 +56,7 @@ class Randomness(NamedTuple):
 class Proposal(NamedTuple):
     point: Point
     clusters: dict[str, Array]
-    terms: Array  # [len(TERMS)] of the log ratio, beside the likelihood's and the prior's
+    log_ratio: Array  # all but the likelihood's term and the prior's
     possible: Array  # false where there is nothing to propose
     allowed: Array  # false outside the bounds
     # The components that enter the sums (sign 1) or leave them (-1).
@@ -96,7 +96,7 @@ def proposal(
     return Proposal(
         point=point,
         clusters={**state.clusters, **(clusters or {})},
-        terms=jnp.stack([jnp.asarray(terms.get(name, 0), float) for name in TERMS]),
+        log_ratio=metropolis.log_ratio(terms).astype(float),
         possible=jnp.asarray(possible, bool),
         allowed=jnp.asarray(allowed, bool),
         changed=jnp.stack([padded(row) for row in rows]),

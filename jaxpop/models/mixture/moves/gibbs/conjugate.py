@@ -22,7 +22,7 @@ from jaxpop.moves.move import ChainMove
 
 
 def draw_mean_steps(
-    key: Array, model: Mixture, means: Array, whiteners: Array, statistics: Statistics
+    key: noise.Source, model: Mixture, means: Array, whiteners: Array, statistics: Statistics
 ) -> Array:
     """[k_max, d]: from each mean to a draw from its conditional."""
     prior, precisions = model.prior, matrices.gram(whiteners)
@@ -44,7 +44,7 @@ def component_shapes(model: Mixture, statistics: Statistics) -> Array:
 
 
 def draw_whiteners(
-    key: Array, model: Mixture, psi_root: Array, statistics: Statistics, log_gammas: Array
+    key: noise.Source, model: Mixture, psi_root: Array, statistics: Statistics, log_gammas: Array
 ) -> Array:
     """[k_max, d, d]: from their conditionals."""
     shape = statistics.scatter.shape

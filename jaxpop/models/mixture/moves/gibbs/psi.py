@@ -21,7 +21,7 @@ def psi_shapes(model: Mixture, components: Array) -> Array:
 
 
 def conditional_psi_root(
-    key: Array, model: Mixture, position: Position, given: Array, log_gammas: Array
+    key: noise.Source, model: Mixture, position: Position, given: Array, log_gammas: Array
 ) -> Array:
     """A draw from Ψ's conditional given the components `given` [k_max], ignoring its floor."""
     precisions = matrices.gram(position.blocks["k"].components["whitener"])

@@ -31,30 +31,30 @@ class Gibbs(ChainMove[Mixture]):
     def step(
         self, key: Array, chain: Chain, model: Mixture, rung: Rung, tuning: PyTree
     ) -> tuple[Chain, Tallies]:
-        keys, model = iter(noise.split(key, 8)), model.given(chain.position)
+        supply, model = noise.Supply(key), model.given(chain.position)
         block, dimension = chain.position.blocks["k"], model.data.dimension
-        statistics = draw_statistics(next(keys), model.data, chain)
+        statistics = draw_statistics(supply.new_key(), model.data, chain)
         occupied = statistics.rows > 0
-        k = noise.choose(next(keys), _log_k_conditional(model, rung, occupied.sum()))
-        order = _random_order(next(keys), occupied, k)
+        k = noise.choose(supply, _log_k_conditional(model, rung, occupied.sum()))
+        order = _random_order(supply, occupied, k)
         old, statistics = take((block.components, statistics), order)
 
         # One call draws all the gamma variates: Ψ's and the weights' sum are the last row.
         last_row = jnp.append(psi_shapes(model, occupied.sum()), k * model.prior.concentration)
         shapes = jnp.vstack([conjugate.component_shapes(model, statistics), last_row])
-        log_gammas = noise.log_gamma(next(keys), shapes)
+        log_gammas = noise.log_gamma(supply, shapes)
         psi_root = conditional_psi_root(
-            next(keys), model, chain.position, occupied, log_gammas[-1, :dimension]
+            supply, model, chain.position, occupied, log_gammas[-1, :dimension]
         )
         psi_root = jnp.where(
             model.above_floor(psi_root), psi_root, chain.position.shared["psi_root"]
         )
 
         whiteners = conjugate.draw_whiteners(
-            next(keys), model, psi_root, statistics, log_gammas[:-1, :-1]
+            supply, model, psi_root, statistics, log_gammas[:-1, :-1]
         )
         means = old["mean"] + conjugate.draw_mean_steps(
-            next(keys), model, old["mean"], whiteners, statistics
+            supply, model, old["mean"], whiteners, statistics
         )
         usable = conjugate.finite_slots(means, whiteners)
         if model.shares_covariance:
@@ -70,7 +70,7 @@ class Gibbs(ChainMove[Mixture]):
             densities.log_likelihood(model.data, block, near=chain.log_likelihood),
         )
         accepted, tally = accept(
-            next(keys),
+            supply,
             {},
             proposed=rung.inverse_temperature == 1,
             allowed=jnp.isfinite(drawn.log_likelihood.sum()),
@@ -87,7 +87,7 @@ def _log_k_conditional(model: Mixture, rung: Rung, occupied: Array) -> Array:
     return jnp.where((ks >= jnp.maximum(low, occupied)) & (ks <= high), log_weights, -jnp.inf)
 
 
-def _random_order(key: Array, occupied: Array, k: Array) -> Array:
+def _random_order(key: noise.Source, occupied: Array, k: Array) -> Array:
     """[k_max]: the occupied slots and enough others to make k, shuffled; then the rest."""
     slots = jnp.arange(len(occupied))
     earlier = slots[None, :] < slots[:, None]

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpop.core import noise
+from jaxpop.core.batching import over_chains
 from jaxpop.core.metropolis import Tallies, accept, likelihood_term
 from jaxpop.core.model import Model
 from jaxpop.core.state import Block, Chain, PyTree, Rung, Sites, select, take
@@ -28,7 +29,7 @@ _pair_rule = partial(pair_weights, power=3, floor=2.0)
 
 def merged(two: Sites) -> Launch:
     """The one component with the two's weight, mean and covariance."""
-    shares = jax.nn.softmax(two["log_weight"])
+    shares = 1 / (1 + jnp.exp(two["log_weight"][::-1] - two["log_weight"]))
     gap = two["mean"][0] - two["mean"][1]
     covariances = matrices.gram(matrices.inverse(two["whitener"]).mT)
     covariance = shares[0] * covariances[0] + shares[1] * covariances[1]
@@ -40,7 +41,7 @@ def merged(two: Sites) -> Launch:
     )
 
 
-def cut(key: Array, one: Sites) -> Launch:
+def cut(key: noise.Source, one: Sites) -> Launch:
     """Equal halves on either side of a random plane through the component."""
     whitener, narrowing = one["whitener"], math.sqrt(1 - _CUT_OFFSET**2)
     direction = noise.normal(key, one["mean"].shape)
@@ -55,7 +56,7 @@ def cut(key: Array, one: Sites) -> Launch:
     )
 
 
-def core_and_halo(key: Array, one: Sites) -> Launch:
+def core_and_halo(key: noise.Source, one: Sites) -> Launch:
     """The component and a light, wide one around it, in either order."""
     is_halo = (noise.uniform(key) < 0.5) == np.array([True, False])
     return Launch.triangular(
@@ -88,10 +89,10 @@ class FittedSplit(ChainMove[Mixture]):
         self, key: Array, chain: Chain, model: Mixture, rung: Rung, pruning: Array | None
     ) -> tuple[Chain, Tallies]:
         """`step`, unless `pruning` is true: see `PruningSplit`."""
-        slots_key, one_key, cut_key, two_key, accept_key = noise.split(key, 5)
+        supply = noise.Supply(key)
         position, block = chain.position, chain.position.blocks["k"]
         model = model.given(position)
-        slots = choose_slots(slots_key, model, rung, block, _pair_rule)
+        slots = choose_slots(supply, model, rung, block, _pair_rule)
         direction, up = slots.direction, slots.direction.up
 
         others = block.mask & (jnp.arange(block.k_max)[:, None] != slots.leaving).all(axis=1)
@@ -107,14 +108,13 @@ class FittedSplit(ChainMove[Mixture]):
         # Both directions take the same path: two to one (kept by a merge), one to two (kept by a
         # split), and two to one again for the density.
         old = block.get(slots.leaving)
-        one = proposal_from(merged(old), self.merge_steps).sample(one_key)
+        one = proposal_from(merged(old), self.merge_steps).sample(supply)
         one = select(up, take(old, np.arange(1)), one)
-        launch = cut(cut_key, one)
+        launch = cut(supply, one)
         if model.data.df is None and common is None:
             # Learnt tails grow heavy to hold outliers, and no plane cuts those off.
-            kind_key, order_key = noise.split(noise.fold_in(key, 5))
-            is_halo = noise.uniform(kind_key) < _HALO_CHANCE
-            launch = select(is_halo, core_and_halo(order_key, one), launch)
+            is_halo = noise.uniform(supply) < _HALO_CHANCE
+            launch = select(is_halo, core_and_halo(supply, one), launch)
         if pruning is not None:
             pruning &= ~up
             as_they_are = Launch.triangular(
@@ -122,13 +122,15 @@ class FittedSplit(ChainMove[Mixture]):
             )
             launch = select(pruning, as_they_are, launch)
         split_proposal = proposal_from(launch, self.split_steps)
-        drawn = split_proposal.sample(two_key)
+        drawn = split_proposal.sample(supply)
         two = select(up, drawn, old)
         log_one = proposal_from(merged(two), self.merge_steps).log_density(one).sum()
         # The opposite cut is as likely, and gives the same two in the other order.
         scored = two if pruning is None else select(pruning, drawn, two)
         both_orders = take(scored, np.array([[0, 1], [1, 0]]))
-        log_two = jax.nn.logsumexp(split_proposal.log_density(both_orders).sum(axis=1), b=0.5)
+        log_two = densities.log_sum(
+            split_proposal.log_density(both_orders).sum(axis=1) - math.log(2)
+        )
 
         new_block = slots.apply(block, take(one, 0), take(two, 0), take(two, 1))
         arriving = Block(1 + up, select(up, two, take(one, np.zeros(2, int))))
@@ -155,7 +157,7 @@ class FittedSplit(ChainMove[Mixture]):
         }
         # A fit that rounding has broken proposes nothing, in either direction.
         fitted = jnp.isfinite(log_two + log_one)
-        accepted, tally = accept(accept_key, terms, proposed=direction.possible, allowed=fitted)
+        accepted, tally = accept(supply, terms, proposed=direction.possible, allowed=fitted)
         return select(accepted, proposal, chain), direction.tallies(tally, self.labels)
 
 
@@ -178,7 +180,8 @@ class PruningSplit(PopulationMove):
     ) -> tuple[PopulationState, Tallies]:
         assert isinstance(model, Mixture)
         pruning = state.adapting & (state.sweep < self.sweeps)
-        chains, tallies = jax.vmap(self.split.jump, (0, 0, None, 0, None))(
-            noise.split(key, state.size), state.chains, model, state.rungs, pruning
+        chains, tallies = over_chains(
+            lambda key, chain, rung: self.split.jump(key, chain, model, rung, pruning),
+            *(noise.split(key, state.size), state.chains, state.rungs),
         )
         return state._replace(chains=chains), tallies

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import gammaln
 
 from jaxpop.core import noise
 from jaxpop.core.form import gpu_form, jit_by_form
@@ -65,7 +64,7 @@ class Proposal:
     common_whitener: Array | None  # which stays as it is
     diagonal: bool = field(metadata={"static": True})
 
-    def sample(self, key: Array) -> Sites:
+    def sample(self, key: noise.Source) -> Sites:
         gamma_key, factor_key, mean_key = noise.split(key, 3)
         shapes = wishart.gamma_shapes(self.wishart_df, self.mean.shape[-1], self.diagonal)
         log_gammas = noise.log_gamma(gamma_key, jnp.hstack([shapes, self.weight_shape[:, None]]))
@@ -89,7 +88,7 @@ class Proposal:
         return (
             self.weight_shape * scaled
             - jnp.exp(scaled)
-            - gammaln(self.weight_shape)
+            - wishart.log_gamma_function(self.weight_shape)
             + (wishart.log_density(components["whitener"], *shape) if is_drawn else 0)
             + matrices.log_determinant(self.mean_precision_root)
             - jnp.sum(steps**2 + math.log(2 * math.pi), axis=-1) / 2
@@ -142,6 +141,7 @@ def _fit(
     reference = jnp.max(jnp.log(launch.weight) + launch.log_determinant)
     background = relative_background(around.log_background, reference)
     psi_rate = 2 * matrices.gram(around.psi_root.T)
+    weight_of_a_row = total_weight / (heat * data.count + total_weight)
 
     def shares_of(kernels: Array, background: Array) -> Array:
         return kernels * (1 / (background + matrices.add_up(list(kernels))))
@@ -157,7 +157,7 @@ def _fit(
         scatter = sums[:, 1:, 1:] - matrices.outer(totals, mean)
         scatter -= matrices.outer(mean, totals - mass[:, None] * mean)
         covariance = (psi_rate + scatter) / (prior.wishart_df + mass)[:, None, None]
-        weight = total_weight * (prior.concentration + mass) / (heat * data.count + total_weight)
+        weight = weight_of_a_row * (prior.concentration + mass)
         if around.model.diagonal:
             covariance *= jnp.eye(data.dimension)
         factor, whitener = matrices.factorised(covariance)
@@ -174,6 +174,6 @@ def _fit(
         return Launch.triangular(jnp.maximum(weight, fit.weight / 2), mean, whitener), fit, rest
 
     blank = launch.whitener, launch.weight, launch.weight
-    # Two steps at a time spare a GPU the copies of what is carried.
-    start, unroll = (launch, launch, blank), 2 if gpu_form() else 1
+    # Several steps at a time spare a GPU the copies of what is carried.
+    start, unroll = (launch, launch, blank), 4 if gpu_form() else 1
     return lax.fori_loop(0, steps, with_momentum, start, unroll=unroll)[1:]

@@ -50,7 +50,9 @@ class Slots(NamedTuple):
         return self.direction.signed(log_picked + jnp.log(larger.k * (larger.k - 1)))
 
 
-def choose_slots(key: Array, model: Mixture, rung: Rung, block: Block, rule: PairRule) -> Slots:
+def choose_slots(
+    key: noise.Source, model: Mixture, rung: Rung, block: Block, rule: PairRule
+) -> Slots:
     direction_key, parent_key, inserted_key, first_key, second_key = noise.split(key, 5)
     direction = choose_direction(direction_key, block.k, *k_range(model, rung, "k"))
     weights = rule(block)
