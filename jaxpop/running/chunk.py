@@ -53,7 +53,7 @@ def run_chunk(
 
     # Jitted, it is vmapped once however often JAX goes over the two loops around it.
     @jax.jit
-    def step(state: State) -> tuple[State, Trace, list[Array]]:
+    def step(state: Any) -> tuple[State, Trace, list[Array]]:
         state, info = kernel.step(noise.fold_in(key, state.sweep), state)
         return state, observe(state), _packed(info)
 
@@ -69,7 +69,7 @@ def run_chunk(
     blank = jax.tree.map(lambda row: jnp.zeros((MAX_SWEEPS, *row.shape), row.dtype), observe(state))
     none = _packed(kernel.empty_info(state.size))
     (_, (state, trace, counts)), draws = lax.scan(
-        stretch, (np.int32(0), (state, blank, none)), stretches
+        stretch, (jnp.int32(0), (state, blank, none)), stretches
     )
     return state, ChunkOutput(trace, draws, counts)
 
@@ -89,4 +89,4 @@ def unpacked(counts: list[np.ndarray], shapes: SweepInfo) -> SweepInfo:
     leaves, tree = jax.tree.flatten(shapes)
     parts = np.split(np.hstack(counts), np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
     pairs = zip(parts, leaves, strict=True)
-    return tree.unflatten(part.reshape(len(part), *leaf.shape) for part, leaf in pairs)
+    return jax.tree.unflatten(tree, [part.reshape(len(part), *leaf.shape) for part, leaf in pairs])

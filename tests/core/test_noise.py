@@ -36,6 +36,28 @@ def test_gammas(shape):
     assert stats.kstest(draws, stats.loggamma(shape).cdf).pvalue > LEVEL
 
 
+def test_a_supplys_gammas():
+    shapes = np.array([0.01, 0.5, 1.0, 4.5, 50_000.0])
+    keys = noise.split(KEY, 100_000)
+    draws = jax.jit(jax.vmap(lambda key: noise.log_gamma(noise.Supply(key), shapes)))(keys)
+    for shape, own in zip(shapes, np.asarray(draws, float).T, strict=True):
+        assert stats.kstest(own, stats.loggamma(shape).cdf).pvalue > LEVEL, shape
+
+
+def test_a_supply_serves_no_number_twice_within_a_page_or_across_pages():
+    def served(key):
+        first, second = noise.split(noise.Supply(key))
+        normals = [noise.normal(first, shape).ravel() for shape in ((), (5, 20), (40,), (130,))]
+        uniforms = [noise.uniform(second, (count,)) for count in (3, 100, 30)]
+        uniforms += [noise.uniform(noise.fold_in(second, 0), (2,)) for _ in range(2)]
+        return jnp.concatenate([*normals, jax.scipy.special.ndtri(jnp.concatenate(uniforms))])
+
+    draws = np.asarray(jax.jit(jax.vmap(served))(noise.split(KEY, 4000)), float)
+    assert stats.kstest(draws.ravel(), "norm").pvalue > LEVEL
+    correlations = np.corrcoef(draws.T)[np.triu_indices(draws.shape[1], 1)]
+    assert np.abs(correlations).max() < stats.norm.isf(LEVEL / 2 / correlations.size) / 4000**0.5
+
+
 def test_a_nan_shape_ends_the_loop():
     draws = noise.log_gamma(KEY, jnp.array([jnp.nan, 2.0]))
     assert np.isnan(draws[0]) and np.isfinite(draws[1])

@@ -6,7 +6,8 @@ from scipy.special import beta
 
 import jaxpop
 from jaxpop import Ladder
-from jaxpop.running.warmup import ladder_tuning
+from jaxpop.population.state import Revision
+from jaxpop.running.warmup import ladder_tuning, tuning
 from tests.support.runs import run_toy
 from tests.support.toy import toy
 
@@ -132,6 +133,14 @@ def test_a_run_keeps_ibas_hot_end_through_rounds_that_fall_short(monkeypatch):
 def test_bad_ladders_are_refused(make, message):
     with pytest.raises(jaxpop.InputError, match=message):
         make()
+
+
+def test_warm_up_waits_for_an_even_ladder_unless_its_hot_rungs_rest():
+    busy, resting = (Revision(None, True, {}, rests) for rests in (False, True))
+    assert tuning.is_done(True, []) and tuning.is_done(True, [busy])
+    assert not tuning.is_done(False, []) and not tuning.is_done(False, [busy, resting])
+    assert tuning.is_done(False, [resting])
+    assert not tuning.is_done(True, [resting._replace(settled=False)])
 
 
 def test_the_papers_ladder():

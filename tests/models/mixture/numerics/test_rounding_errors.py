@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.special import gammaln
 
 import jaxpop
 from experiments.clustering.tables import clusters
@@ -11,6 +12,7 @@ from jaxpop.core.model import evaluate
 from jaxpop.core.state import Block, Position
 from jaxpop.models.mixture.answers import cautions
 from jaxpop.models.mixture.moves.gibbs.allocation import draw_statistics
+from jaxpop.models.mixture.numerics import wishart
 from tests.models.mixture.numerics.test_densities import scipy_terms
 from tests.results.made import THREE, mixture_fit, rows_from
 
@@ -61,3 +63,11 @@ def test_very_many_rows_in_float32_are_warned_of(rows, dtype, warned):
     run = mixture_fit(rows_from(THREE, 60)[0], [THREE]).run
     run.subject.context["psi_floor"] = np.zeros(2, dtype)
     assert ["--float64" in text for text in cautions.too_many_rows(run, rows)] == [True] * warned
+
+
+def test_the_short_log_gamma_function_is_right_to_a_few_roundings():
+    values = np.geomspace(1e-6, 1e9, 20_000).astype(np.float32)
+    exact = gammaln(values.astype(float))
+    # Small values are shifted up by 6, where the terms are near 20.
+    allowed = 4 * np.finfo(np.float32).eps * np.maximum(np.abs(exact), 20)
+    assert (np.abs(wishart.log_gamma_function(values) - exact) < allowed).all()
