@@ -32,6 +32,33 @@ def pulses_data():
     return t, signal + np.random.default_rng(0).normal(0, 0.3, 50)
 
 
+def profiles(wavelength, centre, width):
+    import jax.numpy as jnp
+
+    return jnp.exp(-0.5 * ((wavelength - centre[:, None]) / width[:, None]) ** 2)
+
+
+def spectrum(wavelength, flux):
+    """The model in the README."""
+    import jax.numpy as jnp
+    import numpyro
+    import numpyro.distributions as dist
+
+    with jaxpop.components("lines", 12, dist.Poisson(4.0)) as mask:
+        centre = numpyro.sample("centre", dist.Uniform(400.0, 500.0))
+        height = numpyro.sample("height", dist.Uniform(1.0, 20.0))
+        width = numpyro.sample("width", dist.Uniform(0.5, 2.5))
+    signal = jnp.where(mask, height, 0) @ profiles(wavelength, centre, width)
+    numpyro.sample("flux", dist.Normal(signal, 1.0), obs=flux)
+
+
+def spectrum_data():
+    wavelength = np.linspace(400, 500, 300)
+    centres, widths = np.array([412, 437, 441, 468, 486.0]), np.array([1, 1.2, 1.5, 1, 2])
+    flux = np.array([14, 9, 6, 1.8, 5]) @ profiles(wavelength, centres, widths)
+    return wavelength, flux + np.random.default_rng(0).normal(size=300)
+
+
 def longer_penguins():
     rows = jaxpop.example("penguins").select_dtypes("number").to_numpy()
     more = rows[::10] * np.random.default_rng(0).normal(1, 0.01, rows[::10].shape)
@@ -60,6 +87,9 @@ def fitted(problem: str, data: Path, settings: dict):
         "plasmodium": lambda: mixture(table("plasmodium_1000x6"), df=4),
         "crime": lambda: jaxpop.fit_selection(data / "uscrime.csv", "y", **settings),
         "pulses": lambda: jaxpop.sample(jaxpop.from_numpyro(pulses, *pulses_data()), **settings),
+        "spectrum": lambda: jaxpop.sample(
+            jaxpop.from_numpyro(spectrum, *spectrum_data()), **settings
+        ),
         "galaxy-numpyro": lambda: in_numpyro("galaxy", "galaxy"),
         "coal": lambda: in_numpyro("coal", "coal_days"),
     }

@@ -1,6 +1,6 @@
 """This checkout against another: the start, the use of cores, and effective draws a second.
 
-python -m experiments.speed.side_by_side CHECKOUT --data DATA [--parts start cores draws]
+python -m experiments.speed.side_by_side CHECKOUT --data DATA [--parts start whole cores draws]
 
 Every run is a new process with no set-up. It needs two cores, and Linux to hold a run to one.
 """
@@ -28,22 +28,45 @@ def run(checkout: Path, cache: str, problem: str, data: Path, settings: dict, co
     variables = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     variables |= {"PYTHONPATH": str(checkout), "XDG_CACHE_HOME": cache}
     command = [sys.executable, "-P", HERE / "one_run.py", problem, data, json.dumps(settings)]
+    if problem == "command":
+        flags = [f"--{name}={value}" for name, value in settings.items()]
+        command = [
+            sys.executable,
+            "-m",
+            "jaxpop",
+            "mixture",
+            "--example=penguins",
+            "--json",
+            *flags,
+        ]
     pinned = [] if core is None else ["taskset", "-c", str(core)]
     began = time.perf_counter()
     printed = subprocess.check_output([*pinned, *command], env=variables, cwd=cache)
-    return json.loads(printed) | {"process": time.perf_counter() - began}
+    figures = json.loads(printed) | {"process": time.perf_counter() - began}
+    return figures | figures.get("run", {}).get("seconds", {})
 
 
 def start(options: argparse.Namespace) -> None:
-    for problem, again in ("penguins", "longer-penguins"), ("pulses", "pulses"):
-        turns = (options.checkout, problem), (ROOT, problem), (ROOT, again)
+    again = {"command": "longer-penguins", "pulses": "pulses", "spectrum": "spectrum"}
+    for problem in again:
+        turns = (options.checkout, problem), (ROOT, problem), (ROOT, again[problem])
         seconds = []
         for _ in range(options.repeats):
             with tempfile.TemporaryDirectory() as cache:
                 runs = [run(at, cache, name, options.data, _FIRST_DRAW) for at, name in turns]
-            seconds.append([each["process"] for each in runs])
-        other, cold, warm = np.median(seconds, axis=0)
-        print(f"{problem}: cold {cold:.1f} s, again {warm:.1f} s; the other, cold {other:.1f} s")
+            seconds.append([(each["process"], each["compile"]) for each in runs])
+        other, cold, warm = (
+            "{:.1f} s ({:.1f} compiling)".format(*s) for s in np.median(seconds, 0)
+        )
+        print(f"{problem}: cold {cold}, again {warm}; the other, cold {other}")
+
+
+def whole(options: argparse.Namespace) -> None:
+    """The README's two runs, to their verdicts."""
+    for problem, settings in ("command", {}), ("spectrum", {"tolerance": 0.02}):
+        with tempfile.TemporaryDirectory() as cache:
+            cold, warm = (run(ROOT, cache, problem, options.data, settings) for _ in range(2))
+        print(f"{problem}, whole: cold {cold['process']:.1f} s, again {warm['process']:.1f} s")
 
 
 def cores(options: argparse.Namespace) -> None:
@@ -81,7 +104,7 @@ def draws(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {"start": start, "cores": cores, "draws": draws}
+    parts = {"start": start, "whole": whole, "cores": cores, "draws": draws}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("checkout", type=lambda text: Path(text).resolve())
     parser.add_argument("--data", type=lambda text: Path(text).resolve(), required=True)

@@ -1,5 +1,6 @@
 """What jaxpop adds to NumPyro's language. It all works under NumPyro's own handlers."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from numpyro.primitives import Messenger
 from jaxpop.core.k_prior import log_k_prior_table
 from jaxpop.errors import InputError
 from jaxpop.models.custom.numpyro.distributions import LiveDirichlet, Padded, is_marked, layers
+from jaxpop.running.caches.findings import found_once
 
 # Keys that the primitives add to NumPyro's messages.
 COUNT_OF = "jaxpop_count_of"
@@ -157,7 +159,11 @@ def _log_k_prior(k_prior: Any, k_max: int, k_min: int) -> Any:
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(k_prior)):
         # Under JAX 0.7, ensure_compile_time_eval would still trace a distribution's log_prob.
         with jax.core.eval_context():
-            return log_k_prior_table(k_prior, k_max, k_min)
+            table = partial(log_k_prior_table, k_prior, k_max, k_min)
+            if not isinstance(k_prior, dist.Distribution):
+                return table()
+            # Its log_prob compiles dozens of operations, one at a time.
+            return found_once(_log_k_prior, (k_prior, k_max, k_min), table)
     log_k_prior_table(None, k_max, k_min)  # checks the range
     ks = np.arange(k_min, k_max + 1)
     if isinstance(k_prior, dist.Distribution):

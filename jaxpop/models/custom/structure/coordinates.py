@@ -77,7 +77,7 @@ class Coordinates:
         if not any(self.bounded):
             return xp.zeros_like(stored)
         size = xp.abs(stored)
-        return xp.where(np.array(self.bounded), -size - 2 * xp.log1p(xp.exp(-size)), 0)
+        return xp.where(np.array(self.bounded), -size - 2 * xp.log(1 + xp.exp(-size)), 0)
 
     def wrapped(self, working: Any) -> Any:
         if not any(self.periodic):
