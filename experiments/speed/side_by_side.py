@@ -43,7 +43,7 @@ def run(checkout: Path, cache: str, problem: str, data: Path, settings: dict, co
     began = time.perf_counter()
     printed = subprocess.check_output([*pinned, *command], env=variables, cwd=cache)
     figures = json.loads(printed) | {"process": time.perf_counter() - began}
-    return figures | figures.get("run", {}).get("seconds", {})
+    return figures | figures.get("seconds", {})
 
 
 def start(options: argparse.Namespace) -> None:
