@@ -5,12 +5,14 @@ python one_run.py PROBLEM DATA SETTINGS
 
 import json
 import sys
+import time
 import warnings
 from pathlib import Path
 
 import numpy as np
 
 import jaxpop
+from jaxpop.running.populations import Populations
 
 
 def pulses(t, y):
@@ -96,6 +98,19 @@ def fitted(problem: str, data: Path, settings: dict):
     return runs[problem]()
 
 
+def noting_first_draw() -> dict[str, float]:
+    """Will hold the time of day at which the first chunk of sweeps ends."""
+    times, advance = {}, Populations.advance
+
+    def noted(*arguments):
+        chunk = advance(*arguments)
+        times.setdefault("first draw", time.time())
+        return chunk
+
+    Populations.advance = noted
+    return times
+
+
 def effective_draws(ks: np.ndarray) -> float:
     """By the autocorrelations about the mean of all populations, summed to Sokal's window."""
     length = ks.shape[1]
@@ -107,6 +122,7 @@ def effective_draws(ks: np.ndarray) -> float:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    times = noting_first_draw()
     fit = fitted(sys.argv[1], Path(sys.argv[2]), json.loads(sys.argv[3]))
     draws = effective_draws(fit.k_trace().astype(float))
-    print(json.dumps({**fit.seconds, "sweeps": fit.run.sweeps, "draws": draws}))
+    print(json.dumps({**fit.seconds, "sweeps": fit.run.sweeps, "draws": draws, **times}))

@@ -40,10 +40,12 @@ def run(checkout: Path, cache: str, problem: str, data: Path, settings: dict, co
             *flags,
         ]
     pinned = [] if core is None else ["taskset", "-c", str(core)]
-    began = time.perf_counter()
+    began = time.time()
     printed = subprocess.check_output([*pinned, *command], env=variables, cwd=cache)
-    figures = json.loads(printed) | {"process": time.perf_counter() - began}
-    return figures | figures.get("seconds", {})
+    figures, ended = json.loads(printed), time.time()
+    # The command does not say when it first drew, so its end stands in.
+    spans = {"process": ended - began, "first draw": figures.get("first draw", ended) - began}
+    return figures | figures.get("seconds", {}) | spans
 
 
 def start(options: argparse.Namespace) -> None:
@@ -54,7 +56,7 @@ def start(options: argparse.Namespace) -> None:
         for _ in range(options.repeats):
             with tempfile.TemporaryDirectory() as cache:
                 runs = [run(at, cache, name, options.data, _FIRST_DRAW) for at, name in turns]
-            seconds.append([(each["process"], each["compile"]) for each in runs])
+            seconds.append([(each["first draw"], each["compile"]) for each in runs])
         other, cold, warm = (
             "{:.1f} s ({:.1f} compiling)".format(*s) for s in np.median(seconds, 0)
         )

@@ -7,7 +7,9 @@ import numpyro.distributions as dist
 import pytest
 
 import jaxpop
+from jaxpop.core.k_prior import log_k_prior_table
 from jaxpop.models.custom.checks import inspection
+from jaxpop.models.custom.numpyro.primitives import _log_k_prior
 from jaxpop.models.custom.structure import discovery
 from jaxpop.running.caches.findings import found_once
 
@@ -30,6 +32,21 @@ def test_nothing_is_kept_for_code_from_elsewhere(kept_findings):
     assert [found_once(print, 0, lambda n=n: n) for n in range(2)] == [0, 1]
     assert [found_once(discovery.discover, print, lambda n=n: n) for n in range(2)] == [0, 1]
     assert not kept_findings.exists()
+
+
+class Shifted(dist.Poisson):
+    def log_prob(self, value):
+        return super().log_prob(value + 1)
+
+
+def test_a_kept_table_on_k_is_its_own_priors(kept_findings):
+    priors = dist.Poisson(2.0), dist.Poisson(3.0), dist.Geometric(0.5), Shifted(2.0)
+    for prior in (*priors, dist.NegativeBinomial2(2.0, 3.0)) * 2:
+        np.testing.assert_array_equal(_log_k_prior(prior, 5, 0), log_k_prior_table(prior, 5))
+    assert {file.name.split("-")[0] for file in kept_findings.iterdir()} == {
+        "Poisson",
+        "GeometricProbs",
+    }
 
 
 def wave(turns):

@@ -94,12 +94,13 @@ def _versions() -> list[str]:
 def _source() -> str:
     digest = hashlib.sha256()
     try:
-        for path in sorted(Path(__file__).parents[2].rglob("*.py")):
+        for path in _FILES:
             digest.update(path.read_bytes())
     except OSError:
         return ""
     return digest.hexdigest()
 
 
+_FILES = sorted(Path(__file__).parents[2].rglob("*.py"))
 # With no source to read, as in a zip, nothing can be vouched for.
 _SOURCE_AT_IMPORT = (_source() or None) if Path(__file__).is_file() else None

@@ -154,16 +154,25 @@ def nesting_message(name: str) -> str:
     )
 
 
+def _is_plain_distribution(value: Any) -> bool:
+    """One that holds no other. As a pytree, its fields have another order in each process."""
+
+    def is_one(node: Any) -> bool:
+        return isinstance(node, dist.Distribution)
+
+    return is_one(value) and not any(map(is_one, jax.tree.leaves(vars(value), is_leaf=is_one)))
+
+
 def _log_k_prior(k_prior: Any, k_max: int, k_min: int) -> Any:
     """A NumPy table where the prior is a constant, else a traced one."""
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(k_prior)):
         # Under JAX 0.7, ensure_compile_time_eval would still trace a distribution's log_prob.
         with jax.core.eval_context():
             table = partial(log_k_prior_table, k_prior, k_max, k_min)
-            if not isinstance(k_prior, dist.Distribution):
+            if not _is_plain_distribution(k_prior):
                 return table()
             # Its log_prob compiles dozens of operations, one at a time.
-            return found_once(_log_k_prior, (k_prior, k_max, k_min), table)
+            return found_once(type(k_prior), (vars(k_prior), k_max, k_min), table)
     log_k_prior_table(None, k_max, k_min)  # checks the range
     ks = np.arange(k_min, k_max + 1)
     if isinstance(k_prior, dist.Distribution):
