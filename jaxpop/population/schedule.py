@@ -52,7 +52,7 @@ class OneOf:
 
 @dataclass(frozen=True)
 class Repeat:
-    """Make `move` `times` times in a row. It is compiled once."""
+    """Make `move` `times` times in a row. It is compiled once, but for a pair on a GPU."""
 
     move: Schedule
     times: int
@@ -108,6 +108,7 @@ def run_schedule(
         return run_schedule(part, model, *keys, progress)
 
     if isinstance(schedule, Repeat):
+        # On a GPU a loop launches its counter and copies, which outweigh a second copy of the move.
         repeated, unroll = partial(run_part, schedule.move), gpu_form() and schedule.times == 2
         return lax.fori_loop(0, schedule.times, repeated, progress, unroll=unroll)
     for index, part in enumerate(schedule):

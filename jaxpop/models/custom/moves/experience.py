@@ -28,8 +28,8 @@ class Experience(NamedTuple):
     squared_jumps: Array  # [summaries]: by the cold chain's own moves
     drifts: Array  # []: turns after which running sums had lost digits that matter
 
-    def with_draw(self, slot: Array, layout: Layout, pair: Chain, steps: Array) -> "Experience":
-        new = layout.point(pair.position, (2,)), pair.log_likelihood.sum(axis=1), steps
+    def with_draw(self, slot: Array, layout: Layout, pair: Chain, jumps: Array) -> "Experience":
+        new = layout.point(pair.position, (2,)), pair.log_likelihood.sum(axis=1), jumps
         draws, totals, jumps = with_row((self.draws, self.log_likelihoods, self.jumps), slot, new)
         return self._replace(draws=draws, log_likelihoods=totals, jumps=jumps)
 

@@ -109,10 +109,8 @@ def advance(
     """`role` is 1 for a flat chain that has a pattern of its own, else 0."""
     # Populations share these, unless they are on different ladders. Any one's will then do.
     turns = batch_first(own.turns) % _RATE_CYCLE
-    pattern = take(
-        batch_first(guides.patterns).reshape(2 * CYCLE, -1), role * CYCLE + turns % CYCLE
-    )
-    rates = take(batch_first(guides.rates), role) if own.extras else guides.rates
+    patterns, rates = batch_first((guides.patterns, guides.rates))
+    pattern = take(patterns.reshape(2 * CYCLE, -1), role * CYCLE + turns % CYCLE)
     if gpu_form():
         pattern = fixed_pattern(kinds_of(layout), steps_of(layout))
     keys = noise.split(key, 1 + len(own.extras))
@@ -130,7 +128,7 @@ def advance(
     tunings, quick = [], Reweighted(model, log_k_weights, quick=True, widths=layout.widths)
     for index, (extra, tuning) in enumerate(zip(extras_of(layout), own.extras, strict=True)):
         # A rate that is not whole is met on average, over a cycle of turns.
-        rate = rates[index]
+        rate = rates[role, index]
         tries: Array | int = (jnp.floor(rate * (turns + 1)) - jnp.floor(rate * turns)).astype(
             jnp.int32
         )

@@ -67,8 +67,9 @@ class LearningSweep(GuidedSweep):
         blank = blank._replace(log_likelihoods=blank.log_likelihoods + np.nan)
         tuning = {self.memory_name: Memory(guides, plan, memory.own, learner.flat, blank)}
         revised = states._replace(tuning=states.tuning | tuning)
-        rests = self.paced and int(learner.plan.hot_period) >= effort.LONGEST_PERIOD
-        return Revision(revised, learner.settled, learner.findings, rests)
+        # Without a block, hot rungs rest only on an impassable ladder, which tuning may mend.
+        rests = bool(self.layout.blocks) and int(learner.plan.hot_period) >= effort.LONGEST_PERIOD
+        return Revision(revised, learner.settled, learner.findings, self.paced and rests)
 
 
 def _is_searched(block: BlockLayout) -> bool:
