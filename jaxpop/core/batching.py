@@ -76,7 +76,7 @@ def with_row(tree: PyTree, index: Array, row: PyTree, axis: int = 0) -> PyTree:
 
 
 def over_chains(function: Callable[..., Result], *arguments: Any) -> Result:
-    """`jax.vmap(function)(*arguments)`. A lone chain is spared the vmap, and half its tracing."""
+    """`jax.vmap(function)(*arguments)`. A lone chain is spared the vmap, which is slow to trace."""
     if len(jax.tree.leaves(arguments)[0]) > 1:
         return jax.vmap(function)(*arguments)
     result = function(*jax.tree.map(lambda leaf: leaf[0], arguments))

@@ -36,7 +36,7 @@ class Supply:
     """Stands in for a key, and serves a move's many small draws from a few pages of numbers.
 
     Each draw from a key of its own is two or three kernels, to compile and to launch. A supply
-    counts as it is traced, so a loop or a vmap must not draw from it: give that a `fold_in` of it.
+    counts as it is traced, so a loop or a vmap must not draw from it: give that a `new_key`.
     """
 
     def __init__(self, key: Array) -> None:
@@ -45,7 +45,7 @@ class Supply:
 
     def new_key(self) -> Array:
         self._keys_made += 1
-        return _folded(self._key, self._keys_made)
+        return fold_in(self._key, self._keys_made)
 
     def serve(self, draw: Callable[..., Array], shape: tuple[int, ...]) -> Array:
         count = math.prod(shape)
@@ -69,14 +69,9 @@ def _words(key: Array) -> tuple[Array, Array]:
     return data[0], data[1]
 
 
-def fold_in(key: Source, index: ArrayLike) -> Array:
-    """A new key for each integer in `index`."""
-    return _folded(key.new_key() if isinstance(key, Supply) else key, index)
-
-
 @jax.jit
-def _folded(key: Array, index: ArrayLike) -> Array:
-    """By three Feistel rounds over the key's 64 bits."""
+def fold_in(key: Array, index: ArrayLike) -> Array:
+    """A new key for each integer in `index`, by three Feistel rounds over the key's 64 bits."""
     left, right = _words(key)
     left = left + _GOLDEN * (jnp.asarray(index).astype(jnp.uint32) + 1)
     right = right ^ _mix(left)
@@ -86,7 +81,7 @@ def _folded(key: Array, index: ArrayLike) -> Array:
 
 
 def split(key: Source, count: int = 2) -> Any:
-    return [key] * count if isinstance(key, Supply) else _folded(key, np.arange(count))
+    return [key] * count if isinstance(key, Supply) else fold_in(key, np.arange(count))
 
 
 def uniform(key: Source, shape: tuple[int, ...] = ()) -> Array:

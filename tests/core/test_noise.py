@@ -49,7 +49,7 @@ def test_a_supply_serves_no_number_twice_within_a_page_or_across_pages():
         first, second = noise.split(noise.Supply(key))
         normals = [noise.normal(first, shape).ravel() for shape in ((), (5, 20), (40,), (130,))]
         uniforms = [noise.uniform(second, (count,)) for count in (3, 100, 30)]
-        uniforms += [noise.uniform(noise.fold_in(second, 0), (2,)) for _ in range(2)]
+        uniforms += [noise.uniform(noise.fold_in(second.new_key(), 0), (2,)) for _ in range(2)]
         return jnp.concatenate([*normals, jax.scipy.special.ndtri(jnp.concatenate(uniforms))])
 
     draws = np.asarray(jax.jit(jax.vmap(served))(noise.split(KEY, 4000)), float)

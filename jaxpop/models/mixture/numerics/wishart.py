@@ -21,7 +21,7 @@ _STIRLING_FROM = 6
 
 
 def log_gamma_function(values: ArrayLike) -> Array:
-    """For values above 0. JAX's `gammaln` also reflects, which makes it five times the program."""
+    """For values above 0. JAX's `gammaln` also reflects, which doubles its program."""
     values = jnp.asarray(values)
     if values.dtype == jnp.float64:
         return gammaln(values)
