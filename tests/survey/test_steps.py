@@ -150,6 +150,12 @@ def test_pairs_of_other_components_than_peaks(chart, label):
     check(bench(chart), label, TERMS[label])
 
 
+@pytest.mark.slow
+@pytest.mark.reference
+def test_a_handover_is_invariant_and_needs_each_term():
+    check(bench("plain"), "handover", ["direction", "proposal"])
+
+
 def test_exchanges_keep_each_rungs_law_and_stay_within_their_ladder():
     rng, ladders = np.random.default_rng(0), 4096
     zeta = np.tile([1, 0.5, 0.25, 0.125], ladders)

@@ -22,6 +22,7 @@ from jaxpop.survey.chains.chart import Chart, charts_of
 from jaxpop.survey.chains.proposals import SHARED, Offer
 
 _MOST_SHARED_STEPS = 64
+_WITH_SHARED = "trade", "handover"
 
 
 class Kind(NamedTuple):
@@ -65,15 +66,19 @@ class Plan:
             self.layout.blocks, self.charts, self.ranges, strict=True
         ):
             name, prefix = block.name, f"{block.name}: " * (len(self.charts) > 1)
+            stands_in = len(proposals.like_numbers(block, self.layout)) and not any(
+                chart.amplitudes
+            )
             own = [
                 ("walk", proposals.walk, min(4 * block.coordinates.size, 32)),
                 ("birth or death", proposals.birth, 6 * (low < high)),
                 ("split or merge", pairs.split, 8 * (max(low, 1) < high)),
                 ("pair walk", pairs.pair_walk, 6 * (high > 1)),
                 ("trade", proposals.trade, 3 * bool(shared and any(chart.amplitudes))),
+                ("handover", proposals.handover, 3 * bool(stands_in and low < high)),
             ]
             found += [
-                Kind(prefix + label, partial(propose, block), name, times, label == "trade")
+                Kind(prefix + label, partial(propose, block), name, times, label in _WITH_SHARED)
                 for label, propose, times in own
             ]
         times = min(3 * shared, _MOST_SHARED_STEPS) if found else _MOST_SHARED_STEPS // 2

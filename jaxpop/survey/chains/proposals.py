@@ -186,6 +186,38 @@ def birth(block: BlockLayout, setting: Setting, point: Point, uniforms: Array, k
     )
 
 
+def like_numbers(block: BlockLayout, layout: Layout) -> np.ndarray:
+    """[pairs, 2]: a shared number and a component's, which are both bounded or both not."""
+    return np.argwhere(np.equal.outer(layout.shared.bounded, block.coordinates.bounded))
+
+
+def handover(
+    block: BlockLayout, setting: Setting, point: Point, uniforms: Array, key: Array
+) -> Offer:
+    """A birth whose newborn swaps a number with the shared sites, or the reverse.
+
+    Where the first level or the top layer is a shared site, a change just after the start needs it.
+    """
+    name, pairs = block.name, jnp.asarray(like_numbers(block, setting.layout))
+    k, (shared, own) = point.ks[name], row_at(pairs, pick(uniforms[3], len(pairs)))
+    up = direction_from(uniforms[0], k, *setting.ranges[name]).up  # type: ignore[arg-type]
+    slot = pick(uniforms[1], k + up)
+
+    def swapped(point: Point, due: Array) -> Point:
+        row = row_at(point.rows[name], slot)
+        here, there = (np.arange(len(x)) == i for x, i in ((row, own), (point.shared, shared)))
+        given, taken = jnp.where(here, row, 0).sum(), jnp.where(there, point.shared, 0).sum()
+        rows = with_row_at(point.rows[name], slot, jnp.where(here & due, taken, row))
+        return Point(
+            point.ks, point.rows | {name: rows}, jnp.where(there & due, given, point.shared)
+        )
+
+    born, _ = birth(block, setting, swapped(point, ~up), uniforms, key)
+    moved = swapped(born.point, up)
+    changed = row_at(jnp.where(up, moved.rows[name], point.rows[name]), slot)
+    return born._replace(point=moved), [(jnp.where(up, 1, -1), changed)]
+
+
 def _dimmed(setting: Setting, name: str, stored: Array, up: Array, uniform: Array) -> tuple:
     """Amplitudes shrunk for a birth, or stretched back for a death; and the log Jacobian.
 
