@@ -65,16 +65,21 @@ def by_components(site: str, known: list[float], within: np.ndarray, fit: Any) -
 
 
 def by_decays(known: dict, fit: Any) -> Answer:
+    """The certified rates are those of three terms. Each must be within a posterior deviation."""
     if not known:
         return unchecked(fit)
-    rates = by_components("rate", known["rates"], 0.15 * np.array(known["rates"]), fit)
+    rates = np.sort(np.asarray(fit.draws["rate"])[np.asarray(fit.draws["k"]) == 3][:, :3])
+    middles = np.median(rates, axis=0)
     wanted = known["log_evidence"]["3"] - known["log_evidence"]["2"]
-    factor, error = fit.bayes_factors(against=2).loc[3, ["log_bayes_factor", "se"]]
+    table = fit.bayes_factors().loc[[2, 3]]
+    factor, error = np.diff(table["log_bayes_factor"])[0], np.hypot(*table["se"])
+    # A factor that the run could not measure is not a wrong one.
+    wrong = abs(factor - wanted) > 0.5 + 4 * error
     return Answer(
-        f"{rates.found}; log B(3:2) {factor:.1f} ± {error:.1f}",
-        f"{rates.reference}; log B(3:2) {wanted:.1f}",
-        # A factor that the run could not measure is not a wrong one.
-        rates.right and not abs(factor - wanted) > 0.5 + 4 * error,
+        f"p(3) {fit.p_k[3]:.2f}, with rates {middles.astype(float).round(3).tolist()}; "
+        f"log B(3:2) {factor:.1f} ± {error:.1f}",
+        f"rates {known['rates']}; log B(3:2) {wanted:.1f}",
+        bool((abs(middles - known["rates"]) < rates.std(axis=0)).all() and not wrong),
     )
 
 

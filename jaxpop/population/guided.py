@@ -31,7 +31,14 @@ from jaxpop.population.flat_chain import CROSSINGS, KGoal
 from jaxpop.population.ladder import Ladder
 from jaxpop.population.paper_moves import candidates_of
 from jaxpop.population.schedule import Schedule, rates_in
-from jaxpop.population.state import CROSSES, Mismatch, PopulationMove, PopulationState, at_rung
+from jaxpop.population.state import (
+    CROSSES,
+    TIED,
+    Mismatch,
+    PopulationMove,
+    PopulationState,
+    at_rung,
+)
 from jaxpop.structure.layout import Layout
 
 _EXCHANGE = "swap with the flat chain"
@@ -78,11 +85,12 @@ class GuidedSweep(PopulationMove):
     rests: bool = True  # whether hot rungs may miss their turns
     added: tuple[Extra, ...] = ()  # the user's moves
     crosses: bool = False  # whether the moves between chains are compiled
+    tied: bool = False  # and whether tied steps are
     linear: Coefficients | None = None  # those that are tied, and so move together
 
     @property
     def repertoire(self) -> Repertoire:
-        return repertoire_of(self.layout, self.added, self.linear)
+        return repertoire_of(self.layout, self.added, self.linear, self.tied)
 
     @property
     def heavy(self) -> bool:
@@ -92,7 +100,8 @@ class GuidedSweep(PopulationMove):
         return layout.costly or self.linear is not None or step > _HEAVY_CHANGE
 
     def at_stage(self, findings: dict[str, Any]) -> "GuidedSweep":
-        return replace(self, crosses=findings.get(CROSSES, self.crosses))
+        crosses, tied = findings.get(CROSSES, self.crosses), findings.get(TIED, self.tied)
+        return replace(self, crosses=crosses, tied=tied)
 
     def default_populations(self, model: Model) -> int | None:
         # Where hot rungs mostly rest, the time is better spent on more populations.

@@ -16,7 +16,7 @@ from jaxpop.population.ladder import Ladder
 # The paper weights pairs by 1/|ζᵢ - ζⱼ|, which is infinite for equal temperatures.
 _SMALLEST_GAP = 1e-6
 # In a run's findings: warm-up has called for the moves between chains.
-CROSSES = "moves_between_chains"
+STAGES = CROSSES, TIED = "moves_between_chains", "tied_steps"
 
 
 class PopulationState(NamedTuple):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpop.moves import tied
 from jaxpop.moves.birth_death import move_label
 from jaxpop.moves.gradients.hamiltonian import HamiltonianMove
 from jaxpop.moves.guided.proposals import births, refit, walks
@@ -156,13 +157,17 @@ def extras_of(layout: Layout) -> tuple[Extra, ...]:
     ]
     # Sums make single components cheap, and a small vector's own normal does as well as gradients.
     loose = [block for block in layout.blocks if not block.additive]
-    tied = bool(loose) and Joint.of(layout).ordered is None
+    coupled = bool(loose) and Joint.of(layout).ordered is None
     if loose and tuple(loose) == layout.blocks[:1] and whole_slots(layout) == loose[0].k_max:
-        tied = False
-    if layout.has_gradient and not layout.costly and (tied or layout.shared.size > _MANY_SHARED):
+        coupled = False
+    if layout.has_gradient and not layout.costly and (coupled or layout.shared.size > _MANY_SHARED):
         # A gradient through padded arrays costs about three whole likelihoods.
         whole = max((block.k_max / 2 for block in layout.blocks if block.additive), default=1)
         extras.append(Extra(HamiltonianMove(_LEAPFROG_STEPS), "all", 3 * _LEAPFROG_STEPS * whole))
+    if tied.can_be_tied(layout):
+        # Each iteration differentiates every component, and solves for them all.
+        each = _whole_cost(layout, layout.blocks[0]) * (1 + layout.blocks[0].coordinates.size) / 2
+        extras.append(Extra(tied.TiedSteps(layout), "tied", 2 * tied.ITERATIONS * each))
     return tuple(extras)
 
 

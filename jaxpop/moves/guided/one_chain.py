@@ -30,7 +30,7 @@ from jaxpop.moves.guided.reweighted import Reweighted
 from jaxpop.moves.guided.round_notes import gap_sums
 from jaxpop.moves.guided.shapes import (
     Joint,
-    Normals,
+    Modes,
     ProposalShapes,
     WholeStates,
     first_clusters,
@@ -73,7 +73,7 @@ def first_shapes(
     totals = Sums(model, position, layout.additive).zeros if layout.baseline else {}
     return ProposalShapes(
         clusters={block.name: first_clusters(model, block) for block in layout.blocks},
-        joint=Normals.wide(joint.rows, joint.coordinates, joint.spreads(model, layout)),
+        joint=Modes.wide(joint, joint.spreads(model, layout)),
         shared_means=jnp.zeros(shape),
         shared_scales=jnp.ones(shape),
         gaps={

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.nn import log_softmax
 
 from jaxpop.core.model import Model
 from jaxpop.structure.coordinates import Coordinates
@@ -15,6 +16,7 @@ DEGREES_OF_FREEDOM = 10
 WHOLE_NORMALS, _MOST_WHOLE_NUMBERS = 5, 24
 _MOST_JOINT_NUMBERS, _MOST_ORDERED_NUMBERS = 160, 64
 _MOST_ENTRIES, _MOST_CLUSTERS = 2**18, 2**9
+_MOST_MODES, _NUMBERS_IN_MODES = 8, 96
 
 
 class Normals(NamedTuple):
@@ -99,9 +101,30 @@ class WholeStates(NamedTuple):
         return cls(normals, np.full(shape, -np.inf), np.int32(0))  # type: ignore[arg-type]
 
 
+class Modes(NamedTuple):
+    """A mixture in each row, whose first normal is the main one. Leaves are [rows, modes, ...]."""
+
+    normals: Normals
+    log_weights: Array  # -inf for a normal that is not used
+
+    @classmethod
+    def wide(cls, joint: "Joint", spreads: Array) -> "Modes":
+        shape = joint.rows, joint.modes
+        normals = Normals.wide(math.prod(shape), joint.coordinates, spreads)
+        log_weights = jnp.broadcast_to(jnp.where(jnp.arange(joint.modes), -jnp.inf, 0.0), shape)
+        return cls(Normals(*(x.reshape(*shape, *x.shape[1:]) for x in normals)), log_weights)
+
+    def log_shares(self, working: Array, live: Array, coordinates: Coordinates) -> Array:
+        """[modes], of one row: how likely each is to have drawn the `live` numbers."""
+        gaps = jnp.where(live, coordinates.shortest(working - self.normals.means), 0)
+        white = (self.normals.whiteners * gaps[:, None]).sum(axis=2)
+        squares = jnp.fmin((white**2).sum(axis=1), 1e30)
+        return log_softmax(self.log_weights + self.normals.log_heights - squares / 2)
+
+
 class ProposalShapes(NamedTuple):
     clusters: dict[str, Clusters]
-    joint: Normals  # of the vector of `Joint`, at each k of the first block or at all alike
+    joint: Modes  # of the vector of `Joint`, at each k of the first block or at all alike
     # Where the stored shared sites lie at each k of the first block: [k_max + 1, numbers].
     shared_means: Array
     shared_scales: Array
@@ -132,6 +155,12 @@ class Joint(NamedTuple):
             coordinates = Coordinates.unbounded({})
         count = 1 if first is None else first.k_max + 1
         return cls(coordinates, None, count if count * coordinates.size**2 <= _MOST_ENTRIES else 1)
+
+    @property
+    def modes(self) -> int:
+        """In many numbers a round has too few draws to tell modes apart, and each costs more."""
+        size = max(self.coordinates.size, 1)
+        return min(_NUMBERS_IN_MODES // size, _MOST_MODES) if size <= _MOST_WHOLE_NUMBERS else 1
 
     def live_size(self, k: Any) -> Any:
         if self.ordered is None:

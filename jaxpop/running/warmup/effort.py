@@ -13,14 +13,14 @@ from jaxpop.running.warmup.stages import apartness
 from jaxpop.structure.layout import BlockLayout, Layout
 
 # Of a turn's time, by the first word of a family. Jumps get most, since k is the answer.
-_FAMILY_SHARES = {"jumps": 0.6, "walks": 0.25, "shared": 0.15, "all": 0.25}
+_FAMILY_SHARES = {"jumps": 0.6, "walks": 0.25, "shared": 0.15, "all": 0.25, "tied": 3.0}
 # Every kind keeps this much of an even share: the one that matters may be the one seldom accepted.
 _FLOOR = 0.25
 _MANY_NUMBERS, _FOR_MANY_NUMBERS = 40, 4
 _READILY, _FEW_BIRTHS = 0.3, 20
 _GREED = 0.6
 _LEAST_RATE = 1 / 64
-LONGEST_PERIOD = 32
+LONGEST_PERIOD, _FIRST_GAPS = 32, 7  # a longer ladder rests for longer
 _SWEEPS_TO_SEE, _IMPASSABLE = 400, 1e-3
 _SETTLED_SWEEPS = 60
 _APART = 0.25  # of a summary's variance lies between populations
@@ -65,6 +65,8 @@ def shares_of_a_turn(
     if "all" in families and layout.shared.size > _MANY_NUMBERS:
         # Walks would take a turn to come round to each number once.
         time[families == "all"] *= _FOR_MANY_NUMBERS
+    # Two errors that each fall with their own steps have the least sum at this share.
+    time[families == "shared"] *= np.sqrt(cost_of_shared)
     tries = time / costs
     tries *= steps_of(layout) / tries[: len(kinds)].sum()
     pattern = patterns_of(kinds, tries[: len(kinds)], steps_of(layout))
@@ -81,7 +83,7 @@ def is_a_crowd(layout: Layout, block: BlockLayout, tallies: np.ndarray) -> bool:
 
 
 def hot_period(
-    period: int, summaries: np.ndarray, squared_jumps: np.ndarray, finished: Round, blocks: bool
+    period: int, summaries: np.ndarray, squared_jumps: np.ndarray, finished: Round, searched: bool
 ) -> int:
     """From the cold chains' `summaries` [populations, draws, ...] and their own moves' mean jumps.
 
@@ -101,8 +103,9 @@ def hot_period(
         ideal = 1 / (2 + 2 * np.sum((1 - rates) / rates))
         trips = (finished.round_trips * period + ideal * _SWEEPS_TO_SEE) / (seen + _SWEEPS_TO_SEE)
         wanted = (own_rate * (len(rates) + 1) / min(trips, ideal)) ** 2
-    # Without a block there is no search, so the ladder alone can find a mode.
-    longest = min(4 * period, LONGEST_PERIOD if blocks or not ideal > _IMPASSABLE else 4)
+    # Without a search for components, the ladder alone can find a mode.
+    resting = LONGEST_PERIOD * max(len(rates) / _FIRST_GAPS, 1)
+    longest = min(4 * period, resting if searched or not ideal > _IMPASSABLE else 4)
     # In short rounds populations are apart because they started so.
     shortest = max(period / 4, 1) if finished.sweeps >= _SETTLED_SWEEPS else period
     wanted = np.clip(np.nan_to_num(wanted, nan=period), min(shortest, longest), longest)

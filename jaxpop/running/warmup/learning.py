@@ -4,7 +4,7 @@ All the populations share what is learnt. That shapes proposals only: every rati
 a part of every turn keeps to proposals from the prior.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -19,11 +19,12 @@ from jaxpop.moves.guided.held import HoldingSums
 from jaxpop.moves.guided.kinds import steps_of
 from jaxpop.moves.guided.round_notes import KEPT_DRAWS, summaries
 from jaxpop.moves.guided.shapes import Joint
+from jaxpop.moves.tied import can_be_tied
 from jaxpop.population.flat_chain import KGoal
 from jaxpop.population.guided import DESCENDING, GuidedSweep, SweepState
 from jaxpop.population.paper_moves import candidates_of
-from jaxpop.population.state import CROSSES, PopulationState, Revision, Round
-from jaxpop.running.warmup import effort, joint, k_weights, stages
+from jaxpop.population.state import CROSSES, TIED, PopulationState, Revision, Round
+from jaxpop.running.warmup import effort, joint, k_weights, stages, ties
 from jaxpop.running.warmup.components import learn_clusters, learn_gap
 from jaxpop.running.warmup.response import baseline_response
 from jaxpop.running.warmup.round_draws import RoundDraws
@@ -186,6 +187,9 @@ class _Learner:
         if may_cross and not sweep.crosses and stages.needs_help(self._summaries, drawn.round):
             self.findings[CROSSES], self.settled, self.wants_rungs = True, False, sweep.rests
         self.apart = stages.far_apart(self._summaries)
+        may_tie = sweep.paced and not sweep.tied and sweep.linear is None and can_be_tied(layout)
+        if may_tie and stages.worth_a_look(self._summaries, drawn.round) and ties.are_tied(drawn):
+            self.findings[TIED], self.settled, self.sweep = True, False, replace(sweep, tied=True)
 
     def _descend(self) -> None:
         """Only the cold chains pay for the way down. Each keeps its own population's lineage."""
@@ -238,10 +242,13 @@ class _Learner:
         evidence: joint.Evidence = {}
         if joint.is_whole(layout):
             old = guides.joint if "additive" in self.findings else None
-            normals, evidence = joint.whole_normals(self.drawn, old)
-            guides = guides._replace(joint=normals)
+            positions = jax.tree.map(np.concatenate, self._chains.position)
+            chains = layout.point(positions, (self._chains.log_likelihood[..., 0].size,))
+            early = self.drawn.round.sweeps < _SHORTEST_LESSON
+            modes, evidence = joint.whole_modes(self.drawn, old, None if early else chains)
+            guides = guides._replace(joint=modes)
         elif Joint.of(layout).coordinates.size and Joint.of(layout).ordered is None:
-            guides = guides._replace(joint=joint.shared_normals(layout, ks, draws.shared))
+            guides = guides._replace(joint=joint.shared_modes(layout, ks, draws.shared))
         count = len(guides.shared_means)
         if layout.blocks and layout.shared.size:
             means, scales = joint.centres_and_scales(ks, draws.shared.astype(float), count)
@@ -332,7 +339,8 @@ class _Learner:
         )
         if self.sweep.paced and self.sweep.rests and drawn.round.sweeps >= 2 * _FIRST_LESSON:
             jumps = experience.squared_jumps.mean(axis=0) / drawn.round.sweeps
+            searched = any(map(_is_searched, layout.blocks))
             period = effort.hot_period(
-                int(self.plan.hot_period), self._summaries, jumps, drawn.round, bool(layout.blocks)
+                int(self.plan.hot_period), self._summaries, jumps, drawn.round, searched
             )
             self.plan = self.plan._replace(hot_period=period)

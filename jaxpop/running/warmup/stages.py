@@ -10,7 +10,7 @@ from jaxpop.population.state import Round
 # Of a summary's variance, between the populations' means over a round. That share is about the
 # summary's autocorrelation time over the round's length.
 _APART, _PLAINLY_APART = 0.15, 0.4
-_LONG_ROUND = 500
+_FAIR_ROUND, _LONG_ROUND = 100, 500
 _FAIR_RETURN, _POOR_RETURN, _SELDOM = 1.0, 0.25, 4
 
 
@@ -24,6 +24,12 @@ def apartness(summaries: np.ndarray) -> np.ndarray:
 
 def far_apart(summaries: np.ndarray) -> bool:
     return bool(apartness(summaries).max() > _PLAINLY_APART)
+
+
+def worth_a_look(summaries: np.ndarray, finished: Round) -> bool:
+    """Whether to ask what keeps the populations apart, which compiles a small program."""
+    is_early_sign = finished.sweeps >= _FAIR_ROUND and far_apart(summaries)
+    return is_early_sign or needs_help(summaries, finished)
 
 
 def needs_help(summaries: np.ndarray, finished: Round) -> bool:

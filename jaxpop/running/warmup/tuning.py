@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpop.core.state import PyTree
 from jaxpop.population.ladder import Ladder
-from jaxpop.population.state import CROSSES, PopulationMove, PopulationState, Revision, Round
+from jaxpop.population.state import STAGES, PopulationMove, PopulationState, Revision, Round
 from jaxpop.population.tempering import TemperingKernel
 from jaxpop.running.chunk import Kernel
 from jaxpop.running.hosts import leaders
@@ -78,8 +78,10 @@ def revise(
         *(revision.states for revision in revisions),
     )
     # Ladders that are compared share one program, so all have the moves that any has called for.
-    if any(known.get(CROSSES) for known in progress.findings.values()):
-        progress.findings = {name: own | {CROSSES: True} for name, own in progress.findings.items()}
+    reached = {
+        stage: True for own in progress.findings.values() for stage in STAGES if stage in own
+    }
+    progress.findings = {name: own | reached for name, own in progress.findings.items()}
     if (
         len(runs) == 1
         and revisions[0].wants_rungs

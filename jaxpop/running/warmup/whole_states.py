@@ -1,15 +1,15 @@
-"""At one k, a normal approximation of all the numbers at once, and the evidence that it gives."""
+"""At one k, normals that approximate all the numbers at once, and the evidence that they give."""
 
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import scipy
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from jaxpop.core.model import Model
-from jaxpop.running.warmup.clustering import moments
-from jaxpop.running.warmup.search.newton import climb, evaluations_a_step
+from jaxpop.running.warmup.clustering import Mixture, moments
+from jaxpop.running.warmup.search.newton import Peaks, climb, evaluations_a_step
 from jaxpop.structure.evaluation import log_densities
 from jaxpop.structure.layout import Layout, Point
 
@@ -18,11 +18,18 @@ _TRIAL_DRAWS = 256
 _DEGREES_OF_FREEDOM = 8
 _LEAST_USEFUL = 50
 _MOST_UNSEEN = 0.02
+_SCOUTING_STEPS, _MOST_SCOUTS = 14, 64
+_NEGLIGIBLE = 8.0  # in nats below the mass of the main mode
+_MAIN_SHARE, _LEAST_SHARE = 0.4, 0.03
 
 
 class Normal(NamedTuple):
     mean: np.ndarray
     factor: np.ndarray  # lower
+
+    @property
+    def alone(self) -> Mixture:
+        return Mixture(self.mean[None], self.factor[None], np.ones(1))
 
 
 class WholeState:
@@ -90,7 +97,7 @@ class WholeState:
         def fit(normal: Normal) -> float:
             """A draw's typical log weight: under the log evidence, and near it if it fits."""
             count = int(np.clip(budget / 4, 16, _TRIAL_DRAWS))
-            log_weights = self._log_weights(normal, count, generator, np.inf)
+            log_weights = self._log_weights(normal.alone, count, generator, np.inf)
             usable = np.isfinite(log_weights)
             return (
                 np.median(log_weights[usable]) + np.log(usable.mean()) if usable.any() else -np.inf
@@ -98,14 +105,39 @@ class WholeState:
 
         return max(candidates, key=fit)
 
+    def with_other_modes(
+        self, main: Normal, starts: np.ndarray, most: int, budget: float
+    ) -> Mixture:
+        """`main`, and the heaviest of the other peaks that the first of `starts` climb to."""
+        size = self.coordinates.size
+        count = min(int(budget / (_SCOUTING_STEPS * evaluations_a_step(size))), _MOST_SCOUTS)
+        if not (size and most > 1 and len(starts := starts[:count])):
+            return main.alone
+        found = climb(self.log_density, self.coordinates, starts, self.spreads, _SCOUTING_STEPS)
+        found = found.chosen(np.argsort(-found.log_masses))
+        own = main.mean[None], main.factor[None], self.log_density(main.mean[None])
+        peaks = Peaks(*map(np.concatenate, zip(own, found, strict=True)))
+        gaps = self.coordinates.shortest(peaks.places - peaks.places[:, None])
+        distances = np.linalg.norm(np.linalg.solve(peaks.factors, gaps.swapaxes(1, 2)), axis=1)
+        # A peak within the main normal's reach is a second mode only if it is far narrower.
+        near = np.minimum(distances, distances.T) < 2 + np.sqrt(size)
+        near[1:, 0] = distances[1:, 0] < 2 + np.sqrt(size)
+        with np.errstate(invalid="ignore"):
+            weighty = peaks.log_masses > np.max(peaks.log_masses) - _NEGLIGIBLE
+        others = np.flatnonzero(weighty & ~np.tril(near, -1).any(axis=1))
+        peaks = peaks.chosen(np.append(0, others[others > 0])[:most])
+        shares = np.fmax(softmax(np.fmax(peaks.log_masses, -1e300)), _LEAST_SHARE)
+        shares[0] = max(shares[0], _MAIN_SHARE)
+        return Mixture(peaks.places, peaks.factors, shares / shares.sum())
+
     def log_evidence(
-        self, normal: Normal, vectors: np.ndarray, count: int, generator: np.random.Generator
+        self, modes: Mixture, vectors: np.ndarray, count: int, generator: np.random.Generator
     ) -> tuple[float, float] | None:
         """By importance sampling, with its error. None if `vectors` show mass that it missed."""
         if not self.coordinates.size:
             return float(self.log_density(np.zeros((1, 0)))[0]), 0.0
         freedom = _DEGREES_OF_FREEDOM + self.coordinates.size
-        log_weights = self._log_weights(normal, count, generator, freedom)
+        log_weights = self._log_weights(modes, count, generator, freedom)
         if not np.isfinite(value := logsumexp(log_weights) - np.log(count)):
             return None
         weights = np.exp(log_weights - value)
@@ -114,9 +146,7 @@ class WholeState:
         if count / np.mean(weights**2) < min(_LEAST_USEFUL, count / 8) and rounding < 1:
             return None
         if len(vectors := vectors[:: 1 + 4 * len(vectors) // count]):
-            gaps = self.coordinates.shortest(vectors - normal.mean)
-            white = np.linalg.solve(normal.factor, gaps.T).T
-            held = self.log_density(vectors) - _log_t(normal, white, freedom)
+            held = self.log_density(vectors) - self._log_t(modes, vectors, freedom)
             if np.mean(held > value + np.log(count / 10) + 10 * rounding) > _MOST_UNSEEN:
                 return None
         return float(value), float(np.hypot(weights.std() / np.sqrt(count), rounding))
@@ -128,17 +158,24 @@ class WholeState:
         return Normal(mean, factor * max(np.sqrt(np.mean(white**2)), 1))
 
     def _log_weights(
-        self, normal: Normal, count: int, generator: np.random.Generator, freedom: float
+        self, modes: Mixture, count: int, generator: np.random.Generator, freedom: float
     ) -> np.ndarray:
-        white = generator.normal(size=(count, len(normal.mean)))
+        white = generator.normal(size=(count, modes.means.shape[1]))
         if freedom < np.inf:
             white *= np.sqrt(freedom / generator.chisquare(freedom, (count, 1)))
-        steps = white @ normal.factor.T
-        log_density = self.log_density(self.coordinates.wrapped(normal.mean + steps))
+        sources = generator.choice(len(modes.shares), count, p=modes.shares)
+        steps = (white @ modes.factors.swapaxes(1, 2))[sources, np.arange(count)]
+        vectors = self.coordinates.wrapped(modes.means[sources] + steps)
+        log_weights = self.log_density(vectors) - self._log_t(modes, vectors, freedom)
         once = (self.coordinates.shortest(steps) == steps).all(axis=1)
-        return np.where(once, log_density - _log_t(normal, white, freedom), -np.inf)
+        return np.where(once, log_weights, -np.inf)
 
-
-def _log_t(normal: Normal, white: np.ndarray, freedom: float) -> np.ndarray:
-    standard = scipy.stats.multivariate_t(np.zeros(white.shape[1]), df=freedom)
-    return standard.logpdf(white) - np.log(np.diag(normal.factor)).sum()
+    def _log_t(self, modes: Mixture, vectors: np.ndarray, freedom: float) -> np.ndarray:
+        standard = scipy.stats.multivariate_t(np.zeros(vectors.shape[1]), df=freedom)
+        each = [
+            standard.logpdf(np.linalg.solve(factor, self.coordinates.shortest(vectors - mean).T).T)
+            + np.log(share)
+            - np.log(np.diag(factor)).sum()
+            for mean, factor, share in zip(*modes, strict=True)
+        ]
+        return logsumexp(each, axis=0)

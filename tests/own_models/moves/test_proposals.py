@@ -20,6 +20,7 @@ from jaxpop.moves.guided.shapes import (
     WHOLE_NORMALS,
     Clusters,
     Joint,
+    Modes,
     Normals,
     ProposalShapes,
     WholeStates,
@@ -101,9 +102,16 @@ def arbitrary_guides(layout):
         births.cumsum(axis=1),
         rng.normal(0, 1.5, (3, 4)),
     )
+    sizes = np.repeat(joint.live_size(np.arange(4)), joint.modes)
+    by_mode = jax.tree.map(
+        lambda leaf: leaf.reshape(4, joint.modes, *leaf.shape[1:]),
+        normals(joint.coordinates, sizes),
+    )
+    log_weights = np.full((4, joint.modes), -np.inf)
+    log_weights[:, :3] = np.log(rng.dirichlet(np.full(3, 2), 4))
     guides = ProposalShapes(
         clusters={"k": clusters},
-        joint=normals(joint.coordinates, map(joint.live_size, range(4))),
+        joint=Modes(by_mode, log_weights),
         shared_means=np.array([[0.5, 0], [0.0, 0.1], [-0.3, 0], [0.2, -0.1]]),
         shared_scales=np.array([[1.0, 1], [1.6, 1.1], [0.9, 1], [1.5, 0.9]]),
         gaps={"k": np.array([[-0.2, 0.05, -0.1], [0.3, 0.1, 0.15]])},
@@ -148,13 +156,13 @@ TERMS = {
     "walk": ["likelihood", "prior", "jacobian", "baseline"],
     "shared walk": ["likelihood", "prior", "jacobian"],
     "local walk": ["likelihood", "prior", "proposal", "jacobian", "baseline"],
-    "joint walk": ["likelihood", "prior", "proposal", "jacobian"],
+    "joint walk": ["likelihood", "prior", "selection", "proposal", "jacobian"],
     "replacement": ["likelihood", "prior", "selection", "proposal", "jacobian", "baseline"],
     "pair walk": ["likelihood", "prior", "selection", "proposal", "jacobian"],
     "birth": JUMP,
     "learnt birth": [*JUMP, "selection", "jacobian", "baseline"],
     "birth with shared sites": [*JUMP, "selection", "jacobian"],
-    "joint birth": [*JUMP, "jacobian"],
+    "joint birth": [*JUMP, "selection", "jacobian"],
     "split": [*JUMP, "selection", "jacobian"],
 }
 

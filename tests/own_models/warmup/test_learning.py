@@ -89,4 +89,4 @@ def test_hot_rungs_work_only_where_they_can_help(own_rate, swap_rate, round_trip
     summaries = np.random.default_rng(0).normal(size=(16, 64, 3))
     finished = Round(150, 300, False, np.full(7, swap_rate), round_trips, None, {})
     jumps = 2 * np.array([1, own_rate, 1])
-    assert effort.hot_period(4, summaries, jumps, finished, blocks=True) == expected
+    assert effort.hot_period(4, summaries, jumps, finished, searched=True) == expected

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpop.core import noise
 from jaxpop.core.state import put, take
 from jaxpop.moves.direction import direction_from
 from jaxpop.moves.guided.proposals.protocol import (
@@ -12,6 +13,7 @@ from jaxpop.moves.guided.proposals.protocol import (
     State,
     component,
     pick,
+    pick_weighted,
     proposal,
 )
 from jaxpop.moves.guided.shapes import Joint, Normals
@@ -98,13 +100,13 @@ def local_walk(
 
 
 def joint_step(setting: Setting, state: State, random: Randomness, jumps: Array) -> Proposal:
-    """A Crank-Nicolson step of all the `Joint` numbers, in the shape that they have at this k.
+    """A Crank-Nicolson step of all the `Joint` numbers, within the mode that they are in at this k.
 
-    With `jumps`, an ordered block's k changes by one and every number is drawn afresh from the
-    normal of the new k, so that tied components adjust together (Green 2003).
+    A fresh draw may be of any mode. With `jumps`, an ordered block's k changes by one and every
+    number is drawn afresh at the new k, so that tied components adjust together (Green 2003).
     """
     point, layout = state.point, setting.layout
-    joint, normals = Joint.of(layout), setting.guides.joint
+    joint = Joint.of(layout)
     coordinates, block, size = joint.coordinates, joint.ordered, joint.coordinates.size
     k = new_k = point.ks[layout.blocks[0].name] if layout.blocks else jnp.int32(0)
     old, possible, direction_term = point.shared, jnp.bool_(True), jnp.zeros(())
@@ -121,11 +123,18 @@ def joint_step(setting: Setting, state: State, random: Randomness, jumps: Array)
         each = block.coordinates.spreads(setting.model)
         spreads = jnp.concatenate([spreads, jnp.tile(each, block.k_max)])
     step = _Step(coordinates, spreads, setting, random, redraws=jumps > 0)
-    there, back = take(normals, new_k), take(normals, k)
+    before, after = (take(setting.guides.joint, at) for at in (k, new_k))
     start = jnp.where(was_live, coordinates.working(old), 0.5)
+    log_shares = before.log_shares(start, was_live, coordinates)
+    left = pick_weighted(random.uniforms[3], jnp.exp(log_shares), joint.modes)
+    anywhere = pick_weighted(noise.uniform(random.key), jnp.exp(after.log_weights), joint.modes)
+    entered = jnp.where(step.is_fresh, anywhere, left)
+    there, back = take(after.normals, entered), take(before.normals, left)
     new, allowed = step.draw(there, start, random.normals[:size], is_live)
     new = jnp.where(is_live, new, old)
     end = jnp.where(is_live, coordinates.working(new), 0.5)
+    log_ways = take(before.log_weights, left) - take(after.log_weights, entered)
+    log_ways += take(after.log_shares(end, is_live, coordinates), entered) - take(log_shares, left)
     moved = Point(point.ks, point.rows, new[: layout.shared.size])
     if block is not None:
         rows = new[layout.shared.size :].reshape(block.k_max, -1)
@@ -137,6 +146,7 @@ def joint_step(setting: Setting, state: State, random: Randomness, jumps: Array)
         possible=possible,
         allowed=allowed,
         direction=direction_term,
+        selection=log_ways,
         proposal=step.log_density(back, end, start, was_live)
         - step.log_density(there, start, end, is_live),
         jacobian=jnp.where(was_live, coordinates.log_slopes(old), 0).sum()
@@ -156,7 +166,8 @@ class _Step:
         redraws: Array | bool = False,
     ) -> None:
         reach = (random.uniforms[1] - _REDRAW_SHARE) / (1 - _REDRAW_SHARE)
-        size = jnp.where(redraws | (reach < 0), 1, jnp.exp(_LOG_LEAST_STEP * reach))
+        self.is_fresh = redraws | (reach < 0)
+        size = jnp.where(self.is_fresh, 1, jnp.exp(_LOG_LEAST_STEP * reach))
         # A hot rung's peaks are wider, by up to ζ^-½.
         hot = jnp.maximum(setting.rung.inverse_temperature, 1e-6)
         self._heat = jnp.exp(-jnp.minimum(random.uniforms[2], 0.5) * jnp.log(hot))
