@@ -2,6 +2,7 @@
 
 import math
 
+from jaxpop.caches.compiled import kept_on_disk
 from jaxpop.population.kernel import PopulationKernel
 from jaxpop.running.chunk import Kernel
 from jaxpop.running.hosts import leaders
@@ -14,6 +15,7 @@ class ShortcutFailed(Exception):
     """Its arguments are an entry for `Progress.dropped`."""
 
 
+@kept_on_disk()
 def audit(kernel: Kernel, populations: Populations) -> None:
     if not (isinstance(kernel, PopulationKernel) and kernel.auditors):
         return

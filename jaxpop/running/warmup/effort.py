@@ -103,7 +103,7 @@ def hot_period(
         ideal = 1 / (2 + 2 * np.sum((1 - rates) / rates))
         trips = (finished.round_trips * period + ideal * _SWEEPS_TO_SEE) / (seen + _SWEEPS_TO_SEE)
         wanted = (own_rate * (len(rates) + 1) / min(trips, ideal)) ** 2
-    # Without a search for components, the ladder alone can find a mode.
+    # Without a search, the ladder alone can find a mode.
     resting = LONGEST_PERIOD * max(len(rates) / _FIRST_GAPS, 1)
     longest = min(4 * period, resting if searched or not ideal > _IMPASSABLE else 4)
     # In short rounds populations are apart because they started so.

@@ -339,7 +339,8 @@ class _Learner:
         )
         if self.sweep.paced and self.sweep.rests and drawn.round.sweeps >= 2 * _FIRST_LESSON:
             jumps = experience.squared_jumps.mean(axis=0) / drawn.round.sweeps
-            searched = any(map(_is_searched, layout.blocks))
+            is_scouted = joint.is_whole(layout) and Joint.of(layout).modes > 1
+            searched = any(_is_searched(block) or is_scouted for block in layout.blocks)
             period = effort.hot_period(
                 int(self.plan.hot_period), self._summaries, jumps, drawn.round, searched
             )

@@ -1,15 +1,17 @@
 """The mixture that `proposals.whole` draws whole states from, fitted to a round's draws."""
 
-import warnings
-
 import numpy as np
+from scipy.special import softmax
 
 from jaxpop.moves.guided.shapes import WHOLE_NORMALS, Normals, WholeStates, whole_slots
+from jaxpop.running.warmup.clustering import Mixture
+from jaxpop.structure.coordinates import Coordinates
 from jaxpop.structure.layout import Layout, Point
 
 # For each number of a state: the draws that a k needs for its first normal, and for each other.
 _DRAWS_FOR_ONE, _DRAWS_FOR_MORE = 3, 8
 _MOST_DRAWS = 1000  # at one k
+_EM_STEPS = 12
 _RIDGE = 0.01  # of each number's variance
 _WIDE_SHARE, _WIDENING, _WIDE_RIDGE = 0.2, 1.3, 0.05
 
@@ -55,24 +57,32 @@ def _fitted(
 
     A chain stays for long wherever the mixture is much thinner than the posterior.
     """
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.mixture import GaussianMixture
-
     vectors, size = generator.permutation(vectors)[:_MOST_DRAWS], vectors.shape[1]
     centre, scale = vectors.mean(axis=0), vectors.std(axis=0) + 1e-5 * (1 + abs(vectors).max(0))
     standard = (vectors - centre) / scale
-    mixture = GaussianMixture(
-        count, reg_covar=_RIDGE, max_iter=20, random_state=generator.integers(2**31)
-    )
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        mixture.fit(standard)
+    means, factors, shares = _by_em(standard, count)
+    own = factors @ factors.swapaxes(1, 2)
     # A normal with few draws takes much of its shape from those of all.
-    draws = len(vectors) * mixture.weights_[:, None, None]
-    pooled = np.tensordot(mixture.weights_, mixture.covariances_, 1)
-    covariances = (draws * mixture.covariances_ + 2 * size * pooled) / (draws + size)
+    draws = len(vectors) * shares[:, None, None]
+    covariances = (draws * own + 2 * size * np.tensordot(shares, own, 1)) / (draws + size)
     wide = _WIDENING * (standard.T @ standard / len(standard) + _WIDE_RIDGE * np.eye(size))
     return (
-        np.append((1 - _WIDE_SHARE) * mixture.weights_, _WIDE_SHARE),
-        centre + scale * np.vstack([mixture.means_, np.zeros(size)]),
+        np.append((1 - _WIDE_SHARE) * shares, _WIDE_SHARE),
+        centre + scale * np.vstack([means, np.zeros(size)]),
         scale[:, None] * np.linalg.cholesky(np.concatenate([covariances, wide[None]])),
     )
+
+
+def _by_em(points: np.ndarray, count: int) -> Mixture:
+    """From the first of the shuffled `points`. Importing scikit-learn's takes over a second."""
+    size = points.shape[1]
+    plain, identity = Coordinates.unbounded({"": (size,)}), np.eye(size)
+    mixture = Mixture(points[:count], np.tile(identity, (count, 1, 1)), np.ones(count))
+    for _ in range(_EM_STEPS if count > 1 else 1):
+        weights = softmax(mixture.scores(points, plain), axis=0) + 1e-12
+        totals = weights.sum(axis=1, keepdims=True)
+        means = weights @ points / totals
+        gaps = (points - means[:, None]) * np.sqrt(weights / totals)[:, :, None]
+        factors = np.linalg.cholesky(gaps.swapaxes(1, 2) @ gaps + _RIDGE * identity)
+        mixture = Mixture(means, factors, totals[:, 0] / totals.sum())
+    return mixture
