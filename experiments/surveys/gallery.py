@@ -75,6 +75,37 @@ def layered_earth():
     return jaxpop.from_numpyro(sounding, earth.measured), {}
 
 
+def few_stars():
+    """The star field, cut down to a corner."""
+    star, pixels = page("star-field").star, np.arange(12) + 0.5
+
+    def corner(image):
+        sky = numpyro.sample("sky", dist.Normal(100.0, 20.0))
+        with jaxpop.components("stars", 7, dist.Poisson(2.5)) as mask:
+            x, y = (numpyro.sample(name, dist.Uniform(0.0, 12.0)) for name in "xy")
+            flux = numpyro.sample("flux", dist.Pareto(150.0, 1.5))
+        light = jaxpop.sources(star, (pixels, pixels), (y, x), flux, mask=mask, reach=5)
+        numpyro.sample("image", dist.Normal(sky + light, 10.0), obs=image)
+
+    return jaxpop.from_numpyro(corner, np.full((12, 12), 100.0)), {}
+
+
+def few_cells():
+    """The tomography, cut down to rays along the rows and columns of 6 × 6 pixels."""
+    grid = np.meshgrid(*[np.arange(6) + 0.5] * 2)
+
+    def square(times):
+        noise = numpyro.sample("noise", dist.LogUniform(0.05, 0.5))
+        with jaxpop.components("cells", 6, k_min=1) as mask:
+            x, y = (numpyro.sample(name, dist.Uniform(0.0, 6.0)) for name in "xy")
+            speed = numpyro.sample("speed", dist.Uniform(2.0, 4.0))
+        slowness = 1 / jaxpop.nearest(tuple(grid), (x, y), speed, mask)
+        mean = jnp.concatenate([slowness.sum(axis=0), slowness.sum(axis=1)])
+        numpyro.sample("times", dist.Normal(mean, noise), obs=times)
+
+    return jaxpop.from_numpyro(square, np.full(12, 2.0)), {}
+
+
 CASES = {
     "lines": partial(plain, "spectral-lines", "spectrum", "wavelength", "flux"),
     "noisier-lines": noisier,
@@ -84,4 +115,6 @@ CASES = {
     "planets": partial(plain, "planets", "star", "time", "velocity"),
     "hidden-states": hidden_states,
     "layered-earth": layered_earth,
+    "stars": few_stars,
+    "cells": few_cells,
 }

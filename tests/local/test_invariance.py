@@ -1,15 +1,19 @@
 """Every local move keeps its target, and stops doing so without any term of its ratio."""
 
+from dataclasses import dataclass
 from functools import cache
 
 import jax.numpy as jnp
 import pytest
 
 from jaxpop import Ladder
+from jaxpop.moves.local import shared
 from jaxpop.moves.local.proposals import KINDS
 from jaxpop.moves.local.steps import REDRAWN, Pace
+from jaxpop.moves.move import ChainMove
 from jaxpop.population.local import LocalSweep
 from jaxpop.structure.local.discovery import discover_local
+from jaxpop.structure.local.traced import TracedModel
 from tests.local import weak
 from tests.support.invariance import Bench
 
@@ -91,6 +95,29 @@ def test_each_move(function, kind, terms):
 def test_the_whole_sweep_on_two_rungs(function):
     sweep = BoldSweep(discover_local(weak.built(function)), steps=13)
     check(bench(function, (1.0, 0.5)), sweep, [], sweeps=4)
+
+
+@dataclass(frozen=True)
+class SharedWalk(ChainMove):
+    of_plate: bool
+    labels = ("walk",)
+
+    def step(self, key, chain, model, rung, tuning):
+        steps, heat = shared.first_steps(model, chain.position), rung.inverse_temperature
+        if self.of_plate:
+            traced = TracedModel(model, chain.position)
+            moved = shared.walk_plate(key, model, traced, chain, heat, "x", steps["x"], 0.0)
+        else:
+            moved = shared.walk_numbers(key, model, chain, heat, steps, ["x"], jnp.int32(0), 0.0)
+        return moved[0], {"walk": moved[2]}
+
+
+@pytest.mark.slow
+@pytest.mark.reference
+@pytest.mark.parametrize("of_plate", [False, True])
+def test_each_walk_of_the_shared_sites(of_plate):
+    two_rungs = bench(weak.knots_at_unknown_points, (1.0, 0.5))
+    two_rungs.check(SharedWalk(of_plate), ["likelihood", "prior"], steps=8)
 
 
 def test_a_round_is_exact_for_all_that_its_stand_in_leaves_out():
