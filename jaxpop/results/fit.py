@@ -307,7 +307,8 @@ class Fit:
 
     def _precise_to(self, tolerance: float) -> bool:
         """Whether a run of no set length may stop."""
-        return verdict.precise_to(self.run, tolerance) and self.converged
+        # The verdict knows which of its own doubts no sampling would clear.
+        return verdict.precise_to(self.run, tolerance) and self.doubts == verdict.doubts(self.run)
 
     def _block(self, block: str | None) -> str:
         if not self.blocks:

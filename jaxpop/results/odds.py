@@ -22,6 +22,7 @@ _FEWEST_JUMPS, _FEWEST_POPULATIONS = 20, 4
 _TRAPPED_SHARE, _TRAPPED_SLOWER, _REMOTE, _LEAST_RATE = 0.5, 20, 0.01, 0.01
 # Two estimates contradict each other beyond this many errors; by this many nats, with a warning.
 _CONTRADICTION, _WORTH_A_WARNING = 4.0, 1.0
+_FENCED = 10.0  # nats
 # In a run's context, as JSON by block: the two rows of `prior_corrections`.
 K_PRIOR_CORRECTIONS = "k_prior_corrections"
 
@@ -96,6 +97,21 @@ def cautions(run: Run, block: str, name: str) -> Iterator[str]:
                 f"{distances.max():.1f}, so one of them has missed a mode. Its error is widened to "
                 "match. For a closer one, compare the evidences of runs with k fixed."
             )
+
+
+def unweighed(run: Run) -> tuple[str, int] | None:
+    """The first block, and a k just above the posterior's that chains could not leave or reach.
+
+    Warm-up then weights the flat chain away from it, as if it were far the likelier.
+    """
+    if CROSSINGS not in run.counts or not (block := next(iter(run.ks), "")):
+        return None
+    cold, log_prior = run.ks[block][:, :, 0], run.subject.log_k_priors[block]
+    visitors = np.array([(cold == k).any(axis=1).sum() for k in range(len(log_prior))])
+    with np.errstate(invalid="ignore"):
+        fenced = np.diff(log_prior - _flat_weights(run, block)) > _FENCED
+    ks = np.flatnonzero(fenced & (visitors[:-1] > 0) & (2 * visitors[1:] < len(cold)))
+    return (block, int(ks[0]) + 1) if len(ks) else None
 
 
 def linked_factors(run: Run, block: str, against: int) -> Estimates:

@@ -63,6 +63,15 @@ def test_estimates_that_contradict_each_other_widen_the_error():
     assert any("k = 0 differ by 4.6" in warning for warning in fit.warnings)
 
 
+@pytest.mark.parametrize(("weight", "converged"), [(3.0, True), (-70.0, False)])
+def test_a_k_that_the_flat_chain_was_kept_from_is_a_doubt(weight, converged):
+    run = made().run
+    findings = {"log_k_weights": [10.0, 0.0, weight]}
+    fit = Fit(replace(run, ks={"k": run.ks["k"] - 1}, findings=findings))
+    assert fit.converged == converged
+    assert converged or "k at 2 that no jump could weigh" in fit.doubts[0]
+
+
 def test_the_marginal_priors_error_is_counted():
     corrections = json.dumps({"k": [[np.nan, 1.5, 0.5], [np.nan, 0.3, 0.4]]})
     table = made(context={K_PRIOR_CORRECTIONS: np.array(corrections)}).bayes_factors()

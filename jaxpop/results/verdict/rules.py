@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpop.results import odds
 from jaxpop.results.verdict.comparison import MAX_NESTED_R_HAT, Comparison
 from jaxpop.results.verdict.peak import Peak, peak_of
 from jaxpop.results.verdict.probabilities import largest_error
-from jaxpop.results.verdict.quantities import quantities_of
+from jaxpop.results.verdict.quantities import k_name, quantities_of
 from jaxpop.results.verdict.stillness import still_sites
 from jaxpop.running.run import Run
 
@@ -30,7 +31,7 @@ class Cause(Enum):
     THINNED = auto()  # too few draws were kept
     STUCK = auto()  # populations in different modes
     UNSETTLED = auto()  # the start is not forgotten
-    UNSEARCHED = auto()  # warm-up's search for components was cut short
+    UNSEARCHED = auto()  # warm-up left a search unfinished, or a k unweighed
     STILL = auto()  # a continuous site has one value in every draw
     SHORT = auto()  # mixing, but not yet enough
 
@@ -120,6 +121,10 @@ class _Inquiry:
                 f"the search for components of {block!r} was still finding new peaks after "
                 f"{tried:,} tries, so it may have missed one"
             )
+            yield Doubt(Cause.UNSEARCHED, text)
+        if unweighed := odds.unweighed(self.run):
+            block, k = unweighed
+            text = f"warm-up found a state with {k_name(block)} at {k} that no jump could weigh"
             yield Doubt(Cause.UNSEARCHED, text)
         if self.run.sweeps < LEAST_SWEEPS:
             yield Doubt(Cause.SHORT, f"{self.run.sweeps} sweeps are too few to judge")

@@ -192,9 +192,9 @@ def far_in_a_tail(name, generator, nats):
     grid, log_mass = tabulated(name)
     family = FAMILIES[name]
     support = family.law.support
-    # Beyond these, float32 rounds a value that is added to a bound.
+    # Beyond these, the grid of integers ends, or float32 rounds a value that is added to a bound.
     ends = [getattr(support, end, 0) for end in ("lower_bound", "upper_bound")]
-    reach = np.inf if support.is_discrete else 7 if np.any(ends) or family.marginal else 25
+    reach = 380 if support.is_discrete else 7 if np.any(ends) or family.marginal else 25
     usable = np.isfinite(log_mass) & (abs(grid) <= reach)
     side = usable & (generator.choice([-1, 1]) * (grid - grid[log_mass.argmax()]) > 0)
     side = side if side.any() else usable

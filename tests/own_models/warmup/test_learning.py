@@ -39,6 +39,17 @@ def test_newton_goes_round_a_circle_and_stops_at_a_wall():
     assert peak.factors[0, 0, 0] == pytest.approx(1 / (20 * np.pi), rel=0.1)
 
 
+def test_newton_climbs_a_ridge_beside_a_number_that_is_flat_between_walls():
+    def log_density(points):
+        ridge = ((points[:, 0] + points[:, 1]) / 1e-3) ** 2 + ((points[:, 0] - 2) / 0.3) ** 2
+        return np.where(abs(points[:, 2]) < 0.05, -ridge / 2, -np.inf)
+
+    coordinates = Coordinates.unbounded({"z": (3,)})
+    peak = climb(log_density, coordinates, np.array([[0, 0, 0.04]]), np.ones(3), 10)
+    np.testing.assert_allclose(peak.places[0, :2], [2, -2], atol=0.01)
+    np.testing.assert_allclose(np.diag(peak.factors[0])[:2], [0.3, 1e-3], rtol=0.05)
+
+
 def test_clusters_of_very_different_widths_and_one_across_the_seam():
     rng = np.random.default_rng(0)
     coordinates = Coordinates((("z", (2,)),), (True, True), (False, True))

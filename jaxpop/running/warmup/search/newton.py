@@ -15,7 +15,7 @@ from jaxpop.structure.coordinates import Coordinates
 LogDensity = Callable[[np.ndarray], np.ndarray]  # of working coordinates [count, numbers]
 _SCALES = 4.0 ** -np.arange(13)
 _REACHES = np.array([8, 2.5, 1, 0.4, 0.12, 0.03])
-_MOST_GROWTH = 10.0
+_MOST_GROWTH, _WALLED = 10.0, 3.0  # the factors by which an axis may grow, and shrinks at a wall
 _LONGEST_STRIDE = 4.0  # in widths of the prior
 
 
@@ -119,11 +119,12 @@ def _improve(
     values = heights_at(tried)
     ahead, behind = np.split(values, 2, axis=1)
     drops = 2 * heights[:, None] - ahead - behind
-    usable = np.isfinite(drops).all(axis=1)
-    drops = np.where(usable[:, None], drops, 0)
-    slopes = np.where(usable[:, None], (ahead - behind)[:, :size] / 2, 0)
-    curvature = drops[:, :size, None] * np.eye(size)
-    curvature[:, first, second] = (drops[:, size:] - drops[:, first] - drops[:, second]) / 2
+    # An axis that meets a wall of the density is shortened. The others climb all the same.
+    inside, walled = np.isfinite(drops[:, :size]), _WALLED**2 * _wanted_drop(heights)[:, None]
+    slopes = np.where(inside, (ahead - behind)[:, :size] / 2, 0)
+    curvature = np.where(inside, drops[:, :size], walled)[:, :, None] * np.eye(size)
+    across = (drops[:, size:] - drops[:, first] - drops[:, second]) / 2
+    curvature[:, first, second] = np.where(np.isfinite(across), across, 0)
     bends, turns = np.linalg.eigh(curvature, UPLO="U")
     bends = np.maximum(np.abs(bends), _wanted_drop(heights)[:, None] / _MOST_GROWTH**2)
 
@@ -142,6 +143,5 @@ def _improve(
 
     wanted = _wanted_drop(values[best])
     growth = np.sqrt(wanted[:, None] / bends)
-    new_axes = np.where(usable[:, None, None], turned * growth[:, None], axes / 4)
-    steady = usable & (np.abs(np.log(growth)) < 0.4).all(axis=1)
-    return tried[best], new_axes, values[best], wanted, steady
+    steady = (np.abs(np.log(growth)) < 0.4).all(axis=1)
+    return tried[best], turned * growth[:, None], values[best], wanted, steady
