@@ -176,7 +176,8 @@ def counted(y):
 
 @pytest.mark.slow
 def test_bayes_factors_of_far_counts_under_a_hyperprior():
-    table = jaxpop.sample(jaxpop.from_numpyro(counted, 4.0)).bayes_factors(against=1)
+    fit = jaxpop.sample(jaxpop.from_numpyro(counted, 4.0), sweeps=6000)
+    table = fit.bayes_factors(against=1)
     exact = stats.norm.logpdf(4.0, 0, np.sqrt(1 + np.arange(21)))
     print(table.assign(exact=exact - exact[1]))
     assert (abs(table["log_bayes_factor"] - (exact - exact[1])) <= 4.5 * table["se"]).all()

@@ -50,8 +50,9 @@ def test_a_gaussian_process_on_two_cores():
 
 
 @pytest.mark.slow
+@pytest.mark.reference
 def test_the_likelihood_is_only_asked_near_the_prior():
-    assert finishes("endless_far_from_the_prior", within=400)
+    assert finishes("endless_far_from_the_prior", within=240)
 
 
 @pytest.mark.slow

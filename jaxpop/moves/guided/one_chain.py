@@ -126,7 +126,7 @@ def advance(
     chain, steps, drift = take_turn(
         keys[0], chain, seen, layout, rung, guides, own.scales, pattern, present
     )
-    better = adaptation.adapted(own.scales, layout, steps)
+    better = adaptation.adapted(own.scales, model, layout, steps)
 
     kinds, labels = kinds_of(layout), repertoire.labels(layout)
     places = jnp.array([[labels.index(kind.labels[way]) for way in (0, -1)] for kind in kinds])

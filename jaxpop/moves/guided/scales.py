@@ -10,7 +10,8 @@ from jaxpop.moves.guided.turn import Steps
 from jaxpop.structure.coordinates import Coordinates
 from jaxpop.structure.layout import Layout
 
-_TARGET, _MOST_GROWTH = 0.35, 0.5
+# A step outgrows its prior only where most are still accepted.
+_TARGET, _TARGET_IF_WIDE, _MOST_GROWTH = 0.35, 0.7, 0.5
 _LENGTH_RATE = 0.03
 
 
@@ -25,14 +26,16 @@ def first_scales(model: Model, layout: Layout) -> Scales:
     return Scales(steps, {name: jnp.zeros_like(step) for name, step in steps.items()}, lengths)
 
 
-def adapted(scales: Scales, layout: Layout, steps: Steps) -> Scales:
+def adapted(scales: Scales, model: Model, layout: Layout, steps: Steps) -> Scales:
     log_steps, tries, log_lengths = {}, {}, {}
     for name, coordinates in _groups(layout).items():
         own = jnp.asarray(np.array([(kind.block or "") == name for kind in kinds_of(layout)]))
         own = own[steps.kind][:, None]
         walked = own & (steps.walked[:, None] == jnp.arange(coordinates.size))
         count = (walked * steps.proposed[:, None]).sum(axis=0)
-        miss = (walked * steps.accepted[:, None]).sum(axis=0) - _TARGET * count
+        is_wide = scales.log_steps[name] > jnp.log(2 * coordinates.spreads(model))
+        miss = (walked * steps.accepted[:, None]).sum(axis=0)
+        miss -= jnp.where(is_wide, _TARGET_IF_WIDE, _TARGET) * count
         tries[name] = scales.tries[name] + count
         # A step that overshot would take the user's likelihood far outside the prior.
         change = jnp.minimum(miss * 4 * (tries[name] + 4) ** -0.6, _MOST_GROWTH)

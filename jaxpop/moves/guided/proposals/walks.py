@@ -20,7 +20,7 @@ from jaxpop.moves.guided.shapes import Joint, Normals
 from jaxpop.structure.coordinates import Coordinates
 from jaxpop.structure.layout import BlockLayout, Point
 
-_JITTER = 1.2
+_JITTER, _LONGEST = 1.2, 3.0
 _FAR_SHARE = 0.2
 _REDRAW_SHARE = 0.4
 _LOG_LEAST_STEP = -3.5
@@ -47,7 +47,8 @@ def walk(
         far, widest + (near - widest) * reach / _FAR_SHARE, near + _JITTER * random.normals[1]
     )
     # Far outside the prior, a user's solver may fail or never end.
-    step = jnp.exp(jnp.minimum(log_scales, jnp.maximum(widest, near))) * random.normals[0]
+    step = jnp.exp(jnp.minimum(log_scales, jnp.maximum(widest, near)))
+    step *= jnp.clip(random.normals[0], -_LONGEST, _LONGEST)
     moving = jnp.arange(coordinates.size) == number
     new, allowed = coordinates.stepped(
         jnp.where(moving, coordinates.working(old), 0.5), jnp.where(moving, step, 0)
