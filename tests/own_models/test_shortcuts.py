@@ -150,11 +150,14 @@ def harmonics(y):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("warmup", [None, 90])
+@pytest.mark.parametrize(("third", "warmup"), [(0.6, None), (0.6, 90), (0, None)])
 @pytest.mark.parametrize("seed", range(3))
-def test_bayes_factors_of_harmonics_whose_second_is_the_strongest(seed, warmup):
-    """Alone, a harmonic fits best at twice the frequency, where no second one can join it."""
-    y = np.array([0.8, 1.2, 0.6, 0]) @ harmonic_curves(np, 0.3)[0] + 0.5 * noise(60)
+def test_bayes_factors_of_harmonics_whose_second_is_the_strongest(seed, third, warmup):
+    """Alone, a harmonic fits best at twice the frequency, where no second one can join it.
+
+    With no third, four harmonics fit as well at half the frequency, which no other k does.
+    """
+    y = np.array([0.8, 1.2, third, 0]) @ harmonic_curves(np, 0.3)[0] + 0.5 * noise(60)
     sines, cosines = harmonic_curves(np, np.linspace(0.05, 2.0, 20001)[:, None, None])
     curves = (np.concatenate([sines[:, :k], cosines[:, :k]], axis=1) for k in range(1, 5))
     exact = np.array([logsumexp(log_evidence(own, y, 0.5)) for own in curves])

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.moves import tied
 from jaxpop.moves.birth_death import move_label
 from jaxpop.moves.gradients.hamiltonian import HamiltonianMove
+from jaxpop.moves.guided import tied
 from jaxpop.moves.guided.proposals import births, refit, walks
 from jaxpop.moves.guided.proposals.protocol import Proposal
 from jaxpop.moves.guided.proposals.whole import whole_step

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxpop.errors import InputError
 from jaxpop.moves.guided.kinds import Extra, extras_of, kinds_of, labels_of
+from jaxpop.moves.guided.tied import TiedSteps
 from jaxpop.moves.linear.collapsed import CollapsedSteps
 from jaxpop.moves.linear.surrogate import Coefficients
-from jaxpop.moves.tied import TiedSteps
 from jaxpop.structure.layout import Layout
 
 

@@ -19,7 +19,7 @@ from jaxpop.moves.guided.held import HoldingSums
 from jaxpop.moves.guided.kinds import steps_of
 from jaxpop.moves.guided.round_notes import KEPT_DRAWS, summaries
 from jaxpop.moves.guided.shapes import Joint
-from jaxpop.moves.tied import can_be_tied
+from jaxpop.moves.guided.tied import can_be_tied
 from jaxpop.population.flat_chain import KGoal
 from jaxpop.population.guided import DESCENDING, GuidedSweep, SweepState
 from jaxpop.population.paper_moves import candidates_of

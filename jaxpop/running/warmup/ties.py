@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpop.core.compiling import RUN_ONCE, full_precision, jit
 from jaxpop.core.model import Model
-from jaxpop.moves.tied import Ridge, roots_of
+from jaxpop.moves.guided.tied import Ridge, roots_of
 from jaxpop.running.warmup.round_draws import RoundDraws
 from jaxpop.structure.evaluation import as_stored
 from jaxpop.structure.layout import Layout, Point

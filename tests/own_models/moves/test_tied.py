@@ -8,7 +8,7 @@ import pytest
 from scipy.special import logsumexp
 
 import jaxpop
-from jaxpop.moves.tied import TiedSteps, can_be_tied
+from jaxpop.moves.guided.tied import TiedSteps, can_be_tied
 from jaxpop.structure.discovery import discover
 from tests.support.invariance import Bench
 
