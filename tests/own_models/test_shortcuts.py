@@ -165,9 +165,8 @@ def test_bayes_factors_of_harmonics_whose_second_is_the_strongest(seed, third, w
         fit = jaxpop.sample(jaxpop.from_numpyro(harmonics, y), seed, warmup=warmup)
     table = fit.bayes_factors().assign(exact=exact - exact[fit.p_k.argmax()])
     print(table, fit.warnings)
-    known = table.dropna()
-    assert (abs(known["log_bayes_factor"] - known["exact"]) <= 5 * known["se"]).all()
-    assert len(known) == 4 or any("trapped" in warning for warning in fit.warnings)
+    assert (abs(table["log_bayes_factor"] - table["exact"]) <= 5 * table["se"]).all()
+    assert table["se"].max() < 0.05
 
 
 def counted(y):

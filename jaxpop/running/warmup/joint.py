@@ -15,6 +15,7 @@ Evidence = dict[int, tuple[float, float]]  # by k: the log evidence and its erro
 _DRAWS_A_NUMBER = 25
 _FEWEST_DRAWS, _MOST_DRAWS = 128, 8192
 _SCOUTING_SHARE = 0.25  # of the host's budget
+_HELD_STARTS, _SCATTERED_STARTS = 64, 448
 _MOST_FITTED, _MAIN_SHARE = 1024, 0.25
 
 
@@ -54,7 +55,8 @@ def whole_modes(
         main = smaller or Normal(middle[:size], np.diag(spreads[:size]))
         starts = [vectors[:0] if known is None else known.means[1:]]
         if chains is not None:
-            starts.append(generator.permutation(_as_vectors(layout, chains, middle)[:, :size]))
+            held = generator.permutation(_as_vectors(layout, chains, middle)[:, :size])
+            starts += [held[:_HELD_STARTS], _scattered(held, state.coordinates.bounded, generator)]
         scouting = joint.modes, _SCOUTING_SHARE * budget
         found[k] = state.with_other_modes(main, np.vstack(starts), *scouting)
         if layout.blocks and (
@@ -72,6 +74,14 @@ def _as_vectors(layout: Layout, points: Point, middle: np.ndarray) -> np.ndarray
     ks, rows = points.ks[joint.ordered.name], points.rows[joint.ordered.name]
     working = joint.coordinates.working(np.hstack([shared, rows.reshape(len(ks), -1)]))
     return np.where(np.arange(len(middle)) < joint.live_size(ks[:, None]), working, middle)
+
+
+def _scattered(
+    vectors: np.ndarray, bounded: tuple[bool, ...], generator: np.random.Generator
+) -> np.ndarray:
+    """Copies with their bounded numbers anywhere, since a frequency or a place has many modes."""
+    copies = vectors[generator.integers(len(vectors), size=_SCATTERED_STARTS * any(bounded))]
+    return np.where(np.array(bounded, bool), generator.random(copies.shape), copies)
 
 
 def _packed(joint: Joint, by_row: dict[int, Mixture]) -> Modes:

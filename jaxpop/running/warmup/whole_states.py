@@ -18,7 +18,7 @@ _TRIAL_DRAWS = 256
 _DEGREES_OF_FREEDOM = 8
 _LEAST_USEFUL = 50
 _MOST_UNSEEN = 0.02
-_SCOUTING_STEPS, _MOST_SCOUTS = 14, 64
+_SCOUTING_STEPS, _MOST_COMPARED = 14, 64
 _NEGLIGIBLE = 8.0  # in nats below the mass of the main mode
 _MAIN_SHARE, _LEAST_SHARE = 0.4, 0.03
 
@@ -108,13 +108,16 @@ class WholeState:
     def with_other_modes(
         self, main: Normal, starts: np.ndarray, most: int, budget: float
     ) -> Mixture:
-        """`main`, and the heaviest of the other peaks that the first of `starts` climb to."""
+        """`main`, and the heaviest of the other peaks that the first of `starts` climb to.
+
+        The last normal is as wide as the prior, or a chain in a mode left out could never leave it.
+        """
         size = self.coordinates.size
-        count = min(int(budget / (_SCOUTING_STEPS * evaluations_a_step(size))), _MOST_SCOUTS)
+        count = int(budget / (_SCOUTING_STEPS * evaluations_a_step(size)))
         if not (size and most > 1 and len(starts := starts[:count])):
             return main.alone
         found = climb(self.log_density, self.coordinates, starts, self.spreads, _SCOUTING_STEPS)
-        found = found.chosen(np.argsort(-found.log_masses))
+        found = found.chosen(np.argsort(-found.log_masses)[:_MOST_COMPARED])
         own = main.mean[None], main.factor[None], self.log_density(main.mean[None])
         peaks = Peaks(*map(np.concatenate, zip(own, found, strict=True)))
         gaps = self.coordinates.shortest(peaks.places - peaks.places[:, None])
@@ -125,10 +128,13 @@ class WholeState:
         with np.errstate(invalid="ignore"):
             weighty = peaks.log_masses > np.max(peaks.log_masses) - _NEGLIGIBLE
         others = np.flatnonzero(weighty & ~np.tril(near, -1).any(axis=1))
-        peaks = peaks.chosen(np.append(0, others[others > 0])[:most])
+        peaks = peaks.chosen(np.append(0, others[others > 0])[: most - 1])
         shares = np.fmax(softmax(np.fmax(peaks.log_masses, -1e300)), _LEAST_SHARE)
         shares[0] = max(shares[0], _MAIN_SHARE)
-        return Mixture(peaks.places, peaks.factors, shares / shares.sum())
+        shares = np.append(shares, _LEAST_SHARE)
+        middle = np.where(self.coordinates.bounded, 0.5, main.mean)
+        factors = np.vstack([peaks.factors, np.diag(self.spreads)[None]])
+        return Mixture(np.vstack([peaks.places, middle]), factors, shares / shares.sum())
 
     def log_evidence(
         self, modes: Mixture, vectors: np.ndarray, count: int, generator: np.random.Generator
