@@ -102,7 +102,7 @@ def arbitrary_guides(layout):
         births.cumsum(axis=1),
         rng.normal(0, 1.5, (3, 4)),
     )
-    sizes = np.repeat(joint.live_size(np.arange(4)), joint.modes)
+    sizes = np.repeat(list(map(joint.live_size, range(4))), joint.modes)
     by_mode = jax.tree.map(
         lambda leaf: leaf.reshape(4, joint.modes, *leaf.shape[1:]),
         normals(joint.coordinates, sizes),

@@ -157,16 +157,21 @@ def test_polynomial_order_with_tied_coefficients(together):
 
 @pytest.mark.slow
 @pytest.mark.reference
-def test_tempering_still_keeps_the_masses_of_unequal_modes():
+@pytest.mark.parametrize(("normals", "hot_period"), [(1, 1), (8, 4)])
+def test_unequal_modes_keep_their_masses(normals, hot_period, monkeypatch):
+    """With one normal the ladder alone crosses between them. With more, it has less to do."""
+    monkeypatch.setattr("jaxpop.moves.guided.shapes._MOST_MODES", normals)
+    site = f"point {normals}"  # or the two would share a traced program
+
     def three_modes():
-        point = numpyro.sample("point", dist.Normal(0.0, 10.0).expand([2]).to_event(1))
+        point = numpyro.sample(site, dist.Normal(0.0, 10.0).expand([2]).to_event(1))
         centres, widths = np.array([[8.0, 0], [-8, 0], [0, 8]]), np.array([[0.05], [0.2], [0.1]])
         modes = dist.Normal(centres, widths).log_prob(point).sum(axis=1)
         numpyro.factor("modes", jax.nn.logsumexp(modes + np.log([0.6, 0.3, 0.1])))
 
     fit = sample(jaxpop.from_numpyro(three_modes), sweeps=20_000)
-    x = fit.draws["point"][..., 0]
-    assert fit.converged and fit.run.findings["hot_period"] == 1
+    x = fit.draws[site][..., 0]
+    assert fit.converged and fit.run.findings["hot_period"] == hot_period
     for inside, mass in (x > 4, 0.6), (x < -4, 0.3), (abs(x) < 4, 0.1):
         assert_mean(inside, mass)
     evidence = fit.log_evidence()
