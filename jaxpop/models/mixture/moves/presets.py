@@ -12,6 +12,7 @@ from jaxpop.models.mixture.moves.annealed.birth_death import AnnealedBirthDeath
 from jaxpop.models.mixture.moves.gibbs.conjugate import TemperedConjugate
 from jaxpop.models.mixture.moves.gibbs.psi import PsiGibbs
 from jaxpop.models.mixture.moves.gibbs.sweep import Gibbs
+from jaxpop.models.mixture.moves.groups.birth_death import GroupBirthDeath
 from jaxpop.models.mixture.moves.outlier_birth import OutlierBirthDeath
 from jaxpop.models.mixture.moves.snooker import ComponentNeighbourhood
 from jaxpop.models.mixture.moves.split.fitted import FittedSplit, PruningSplit
@@ -87,7 +88,10 @@ def default_moves(model: Mixture, tempered: bool) -> Sequence[Schedule]:
         return [TemperedConjugate(), PsiGibbs(), BirthDeath(), jump, *latent]
     if is_papers_model:
         return [Repeat(Gibbs(), 2), jump]
-    return [Repeat(Gibbs(), 2), jump, OutlierBirthDeath(), *latent]
+    # In so many columns a few rows fit a component so closely that Gibbs steps never move them.
+    is_wide = model.covariance == "full" and dimension > _MOST_COLUMNS_TO_ANNEAL
+    small: Schedule = Repeat(GroupBirthDeath(), 3) if is_wide else OutlierBirthDeath()
+    return [Repeat(Gibbs(), 2), jump, small, *latent]
 
 
 @jax.tree_util.register_dataclass

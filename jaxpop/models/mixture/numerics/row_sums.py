@@ -25,11 +25,15 @@ class Batch(NamedTuple):
     counted: Array  # false for padding, and the rows that the last batch shares with the one before
 
 
+def all_rows(data: Observations, values: Array) -> Batch:
+    return Batch(0, data, values, data.where_real(jnp.ones(data.rows, bool), False))
+
+
 def sum_over_rows(data: Observations, values: Array, sums_of: Callable[[Batch], Sums]) -> Sums:
     """The total of `sums_of` over the batches. `values` [n] is cut up with the data."""
     batches = 1 if gpu_form() else -(-data.rows // _MOST_ROWS_AT_ONCE)
     if batches == 1:
-        return sums_of(Batch(0, data, values, data.where_real(jnp.ones(data.rows, bool), False)))
+        return sums_of(all_rows(data, values))
     size = -(-data.rows // batches)
 
     @jax.jit

@@ -5,13 +5,16 @@ import numpy as np
 import pytest
 
 import jaxpop
+from jaxpop.models.mixture.build import padded
 from jaxpop.models.mixture.moves.gibbs.conjugate import TemperedConjugate
 from jaxpop.models.mixture.moves.gibbs.psi import PsiGibbs
 from jaxpop.models.mixture.moves.gibbs.sweep import Gibbs
+from jaxpop.models.mixture.moves.groups.birth_death import GroupBirthDeath
 from jaxpop.models.mixture.moves.outlier_birth import OutlierBirthDeath
 from jaxpop.models.mixture.moves.split.fitted import FittedSplit, PruningSplit
 from jaxpop.models.mixture.moves.tails import TailsWalk
 from jaxpop.models.mixture.moves.unrounding import UnroundingWalk
+from jaxpop.models.mixture.numerics import live_slots
 from tests.models.mixture.moves.test_annealed_birth import WithTwoTemplates
 from tests.models.mixture.small import WIDE_INTERVALS, small_model
 from tests.support.invariance import Bench
@@ -48,6 +51,17 @@ def test_unrounding_walk(bench):
 def test_outlier_birth_and_death(bench):
     terms = ["likelihood", "prior", "direction", "selection", "mean proposal", "weight proposal"]
     bench.check(OutlierBirthDeath(), terms, steps=8)
+
+
+@pytest.mark.slow
+@pytest.mark.reference
+def test_group_birth_and_death(monkeypatch):
+    # Slots then go piece by piece, as in many columns, here and in the Gibbs step that ends it.
+    monkeypatch.setattr(live_slots, "_LEAST_COLUMNS", 1)
+    model = padded(small_model("learnt"))
+    terms = ["partition", "path", "selection", "choice", "mean prior"]
+    bench = Bench(model, jaxpop.Ladder([1]), replicates=20_000)
+    bench.check(GroupBirthDeath(longest=2), terms, steps=8)
 
 
 @pytest.mark.slow

@@ -15,15 +15,20 @@ from jaxpop.core.form import gpu_form
 from jaxpop.core.state import Block, Chain, take
 from jaxpop.models.mixture.numerics import densities, matrices
 from jaxpop.models.mixture.numerics.densities import LinearScale, Observations
-from jaxpop.models.mixture.numerics.row_sums import Batch, sum_over_rows
+from jaxpop.models.mixture.numerics.row_sums import Batch, all_rows, sum_over_rows
 
 _MOST_SUMMED_EXPONENTIALS = 16
 _TOLERATED_ERROR = 0.01
 _LEAST_SHARE = 1e-9
 
 
+class Allocation(NamedTuple):
+    owners: Array  # [n]: each row's slot; k_max for a row that is not counted
+    precisions: Array  # [n]: a t row's latent u; a normal's is 1
+
+
 class Statistics(NamedTuple):
-    """By component, about its mean. A t row counts with its latent precision u; a normal's is 1."""
+    """By component, about its mean. A row counts with its precision u."""
 
     rows: Array  # [k_max]
     mass: Array  # [k_max] Σ u
@@ -46,20 +51,37 @@ class Statistics(NamedTuple):
 
 def draw_statistics(key: Array, data: Observations, chain: Chain) -> Statistics:
     """Draw allocations and latent precisions from their conditional at ζ = 1."""
-    block = chain.position.blocks["k"]
-    log_totals = data.where_real(chain.log_likelihood, chain.log_likelihood[0]) - data.log_constant
-    draw = partial(_draw_for_batch, key, densities.normalised(block))
-    return sum_over_rows(data, log_totals, draw)
+    block = densities.normalised(chain.position.blocks["k"])
+
+    def of_batch(batch: Batch) -> Statistics:
+        allocation = _draw_for_batch(noise.fold_in(key, batch.number), block, batch)
+        return statistics_of(batch.data, block, allocation)
+
+    return sum_over_rows(data, _log_totals(data, chain), of_batch)
 
 
-def _draw_for_batch(key: Array, block: Block, batch: Batch) -> Statistics:
-    allocation_key, precision_key = noise.split(noise.fold_in(key, batch.number))
+def draw_allocation(key: Array, data: Observations, chain: Chain) -> Allocation:
+    """The same draw, row by row."""
+    block = densities.normalised(chain.position.blocks["k"])
+    return _draw_for_batch(key, block, all_rows(data, _log_totals(data, chain)))
+
+
+def _log_totals(data: Observations, chain: Chain) -> Array:
+    return data.where_real(chain.log_likelihood, chain.log_likelihood[0]) - data.log_constant
+
+
+def _draw_for_batch(key: Array, block: Block, batch: Batch) -> Allocation:
+    allocation_key, precision_key = noise.split(key)
     data = batch.data
     owners, falloffs = _allocate(allocation_key, data, block, batch.values)
-    owners = jnp.where(batch.counted, owners, block.k_max)
     precisions = jnp.ones(data.rows)
     if not data.is_normal:
         precisions = 2 * data.tail * _gamma(precision_key, data) * falloffs
+    return Allocation(jnp.where(batch.counted, owners, block.k_max), precisions)
+
+
+def statistics_of(data: Observations, block: Block, allocation: Allocation) -> Statistics:
+    owners, precisions = allocation
 
     def by_owner(values: Array) -> Array:
         if gpu_form():

@@ -24,10 +24,12 @@ def conditional_psi_root(
     key: noise.Source, model: Mixture, position: Position, given: Array, log_gammas: Array
 ) -> Array:
     """A draw from Ψ's conditional given the components `given` [k_max], ignoring its floor."""
-    precisions = matrices.gram(position.blocks["k"].components["whitener"])
     if model.shares_covariance:
         given = jnp.arange(model.k_max) == 0
-    rate = model.prior.psi_rate + 2 * jnp.where(given[:, None, None], precisions, 0).sum(axis=0)
+    whiteners = jnp.where(given[:, None, None], position.blocks["k"].components["whitener"], 0)
+    # The sum of their precisions, as one product.
+    stacked = whiteners.reshape(-1, model.data.dimension)
+    rate = model.prior.psi_rate + 2 * matrices.precise_matmul(stacked.T, stacked)
     return psi_root_from(
         wishart.bartlett_from(key, log_gammas, model.diagonal), rate, model.diagonal
     )
