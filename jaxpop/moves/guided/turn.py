@@ -14,7 +14,7 @@ from jaxpop.core import noise
 from jaxpop.core.batching import batch_max
 from jaxpop.core.metropolis import accept, likelihood_term
 from jaxpop.core.model import Model, k_range
-from jaxpop.core.state import Chain, Rung, select, take
+from jaxpop.core.state import Chain, PyTree, Rung, select, take
 from jaxpop.moves.guided.held import HoldingSums
 from jaxpop.moves.guided.kinds import Kind, kinds_of
 from jaxpop.moves.guided.proposals.baseline import shifted
@@ -96,7 +96,7 @@ def take_turn(
     zeros = jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), sums.zeros)
     shapes = jax.eval_shape(sums.held, chain.position)
     held = [jnp.full(like.shape, zero, like.dtype) for like in shapes]
-    state = State(point, clusters, zeros, zero, chain.log_likelihood, held)
+    state = State(point, clusters, zeros, zero, chain.log_likelihood, held, held)
 
     # The first step proposes no change, and is always accepted: it makes the sums.
     fixed, kinds = isinstance(pattern, np.ndarray), (*kinds_of(layout), _STAY)
@@ -176,9 +176,8 @@ def _step(
         inside |= ~shifts | jnp.isnan(flat_totals(totals).sum())
         proposed = proposed._replace(allowed=proposed.allowed & inside)
     position = layout.position(point)
-    if held := state.held:
-        stale = jnp.array([kind.moves_shared for kind in kinds])[index] | first
-        held = lax.cond(stale, setting.sums.held, lambda _: state.held, position)
+    stale = jnp.array([kind.moves_shared for kind in kinds])[index] | first
+    held = _in_place_if(stale, lambda at, _: setting.sums.held(at), position, state.spare)
     if layout.quick:
         log_prior = quickened(model.log_prior)(position)
         log_likelihood = setting.sums.log_likelihood(totals, position, held)
@@ -207,6 +206,23 @@ def _step(
         *tally,
         proposed.walked,
     ]
-    new = State(point, proposed.clusters, totals, log_prior, log_likelihood, held)
+    moves = accepted | first
+    new = State(point, proposed.clusters, totals, log_prior, log_likelihood, [], [])
+    both = _in_place_if(stale, lambda new, two: (select(new, *two),) * 2, moves, (held, state.held))
+    new = select(moves, new, state._replace(held=[], spare=[]))._replace(
+        spare=both[0], held=both[1]
+    )
     recorded = jnp.stack([jnp.asarray(value, float) for value in record])
-    return select(accepted | first, new, state), jnp.append(recorded, proposed.notes)
+    return new, jnp.append(recorded, proposed.notes)
+
+
+def _in_place_if(needed: Array, update: Callable, given: PyTree, tree: PyTree) -> PyTree:
+    """`update(given, tree)`, by a loop of one pass or none: a branch would always copy `tree`."""
+    if not jax.tree.leaves(tree):
+        return tree
+
+    def once(index: Array, old: PyTree) -> PyTree:
+        # XLA would lift whatever does not read the index out of the loop, and always compute it.
+        return update(jax.tree.map(lambda x: jnp.where(index, jnp.zeros_like(x), x), given), old)
+
+    return lax.fori_loop(0, needed.astype(jnp.int32), once, tree)

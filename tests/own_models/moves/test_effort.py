@@ -67,7 +67,8 @@ def test_a_components_move_factorises_nothing():
     assert layout.baseline and sums.cost_of_shared > 2
     given = sums.totals(position), position
     assert "cholesky" in str(jax.make_jaxpr(sums.log_likelihood)(*given))
-    assert "cholesky" not in str(jax.make_jaxpr(sums.log_likelihood)(*given, sums.held(position)))
+    spared = str(jax.make_jaxpr(sums.log_likelihood)(*given, sums.held(position)))
+    assert "cholesky" not in spared and "triangular_solve" not in spared
 
     present = np.array([kind.cost == 1 for kind in kinds_of(layout)])
     rung = take(jax.tree.map(jnp.asarray, jaxpop.Ladder([1]).rungs()), 0)

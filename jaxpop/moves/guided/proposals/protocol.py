@@ -46,6 +46,7 @@ class State(NamedTuple):
     log_prior: Array  # given each k
     log_likelihood: Array  # [terms]
     held: list[Array]  # see `HoldingSums`
+    spare: list[Array]  # a copy, which a step of the shared sites writes over
 
 
 class Randomness(NamedTuple):
