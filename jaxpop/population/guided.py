@@ -44,8 +44,9 @@ from jaxpop.structure.layout import Layout
 _EXCHANGE = "swap with the flat chain"
 # Where there are blocks, and so a search; and where turns are heavy too.
 _FIRST_HOT_PERIOD, _HEAVY_HOT_PERIOD = 4, 16
-# The flat chain's period while heavy chains descend: it then starts each round from the cold chain.
-DESCENDING = 16
+# The flat chain's period while it is set aside, as when heavy chains descend. It then swaps no
+# state, and starts each round from the cold chain.
+ASIDE = 16
 _POPULATIONS, _BRIEF_WARMUP = 16, 75
 _HEAVY_CHANGE = 150_000  # numbers computed in a step
 
@@ -164,7 +165,7 @@ class GuidedSweep(PopulationMove):
             guides=first_shapes(model, self.layout, cold.position, self.repertoire),
             plan=ChainRota(
                 one * period,
-                one * (DESCENDING if self.heavy and self.paced else 1),
+                one * (ASIDE if self.heavy and self.paced else 1),
                 table,
                 tour,
                 0 * one,
@@ -222,8 +223,9 @@ class GuidedSweep(PopulationMove):
         if self.flat:
             tallies[CROSSINGS] = ends(outcome.crossings)
             both = jnp.stack([prior, plan.log_k_weights])
+            swaps = ~touring & (plan.flat_period != ASIDE)
             pair, tally = flat_chain.exchange(
-                exchange_key, jax.tree.map(ends, chains), layout.blocks[0].name, both, ~touring
+                exchange_key, jax.tree.map(ends, chains), layout.blocks[0].name, both, swaps
             )
             tallies[_EXCHANGE] = at_rung(tally, jnp.int32(0), size)
             ladder = put(ladder, jnp.int32(0), take(pair, 0))

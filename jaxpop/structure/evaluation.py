@@ -45,18 +45,31 @@ def in_batches(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) ->
 
 def log_densities(model: Model, layout: Layout, points: Point) -> tuple[np.ndarray, np.ndarray]:
     """The log prior given each k, and the log-likelihood, in float64. NaN reads as -inf."""
-    # What has been found out about the model changes nothing here, so it must not recompile.
-    blocks = (
-        BlockLayout(b.name, b.k_max, b.coordinates.unbounded(dict(b.coordinates.shapes)))
-        for b in layout.blocks
-    )
-    bare = Layout(tuple(blocks), layout.shared.unbounded(dict(layout.shared.shapes)))
-    size = min(batch_size(layout.arithmetic, layout.costly), 512)
-    log_prior, terms = in_batches(partial(_densities, bare, model), as_stored(points), size)
+    call = partial(_densities, _bare(layout), model)
+    log_prior, terms = in_batches(call, as_stored(points), _points_at_once(layout))
     with np.errstate(invalid="ignore"):
         both = log_prior.astype(float), terms.sum(axis=1, dtype=float)
     log_prior, log_likelihood = (np.where(values < np.inf, values, -np.inf) for values in both)
     return log_prior, log_likelihood
+
+
+def compile_log_densities(model: Model, layout: Layout, point: Point) -> None:
+    """With no call: a likelihood on the host must see only real states."""
+    points = jax.tree.map(lambda leaf: np.repeat([leaf], _points_at_once(layout), axis=0), point)
+    _densities.lower(_bare(layout), model, as_stored(points)).compile()
+
+
+def _points_at_once(layout: Layout) -> int:
+    return min(batch_size(layout.arithmetic, layout.costly), 512)
+
+
+def _bare(layout: Layout) -> Layout:
+    """What has been found out about the model changes no density, so it must not recompile."""
+    blocks = (
+        BlockLayout(b.name, b.k_max, b.coordinates.unbounded(dict(b.coordinates.shapes)))
+        for b in layout.blocks
+    )
+    return Layout(tuple(blocks), layout.shared.unbounded(dict(layout.shared.shapes)))
 
 
 def copies_with(point: Point, block: str, rows: np.ndarray, ks: np.ndarray) -> Any:

@@ -21,7 +21,7 @@ from jaxpop.moves.guided.round_notes import KEPT_DRAWS, summaries
 from jaxpop.moves.guided.shapes import Joint
 from jaxpop.moves.guided.tied import can_be_tied
 from jaxpop.population.flat_chain import KGoal
-from jaxpop.population.guided import DESCENDING, GuidedSweep, SweepState
+from jaxpop.population.guided import ASIDE, GuidedSweep, SweepState
 from jaxpop.population.paper_moves import candidates_of
 from jaxpop.population.state import CROSSES, TIED, PopulationState, Revision, Round
 from jaxpop.running.warmup import effort, joint, k_weights, stages, ties
@@ -31,7 +31,7 @@ from jaxpop.running.warmup.round_draws import RoundDraws
 from jaxpop.running.warmup.search import batches, peaks
 from jaxpop.running.warmup.search.hints import hinted_rows
 from jaxpop.running.warmup.sorted_states import learn_whole_states
-from jaxpop.structure.evaluation import as_stored, in_batches
+from jaxpop.structure.evaluation import as_stored, compile_log_densities, in_batches
 from jaxpop.structure.layout import BlockLayout, Point
 
 # Earlier rounds show little but the starts.
@@ -50,6 +50,7 @@ class LearningSweep(GuidedSweep):
     def prepare(self, model: Model) -> None:
         rows = {b.name: np.zeros((b.k_max, b.coordinates.size)) for b in self.layout.blocks}
         blank: Any = dict.fromkeys(rows, 0), rows, np.zeros(self.layout.shared.size)
+        compile_log_densities(model, self.layout, Point(*blank))
         for block in filter(_is_searched, self.layout.blocks):
             batches.Scorer(model, self.layout, block, Point(*blank)).compile()
         if self.layout.baseline:
@@ -133,7 +134,9 @@ class _Learner:
         guesses = self._learn_joint()
         if fewer is not None:
             guesses = k_weights.laplace_guesses(layout, clusters[layout.blocks[0].name], *fewer)
-        if self.plan.flat_period == DESCENDING:
+        if self.sweep.flat and self._is_a_crowd(layout.blocks[0]):
+            self._set_flat_aside()
+        elif self.plan.flat_period == ASIDE:
             self._descend()
         elif self.sweep.flat:
             self._reweight(guesses, None if fewer is None else fewer[0])
@@ -151,7 +154,7 @@ class _Learner:
         self.findings["unfinished_searches"] = {
             name: known["candidates"] for name, known in searches.items() if not known["thorough"]
         }
-        if self.sweep.flat:
+        if self.sweep.flat and not self._is_a_crowd(layout.blocks[0]):
             if len(drawn.kept) and self.plan.flat_period == 1:
                 freed = k_weights.without_traps(
                     self.plan.log_k_weights, self._jumps(), self._commonest()
@@ -191,11 +194,19 @@ class _Learner:
         if may_tie and stages.worth_a_look(self._summaries, drawn.round) and ties.are_tied(drawn):
             self.findings[TIED], self.settled, self.sweep = True, False, replace(sweep, tied=True)
 
+    def _set_flat_aside(self) -> None:
+        """It then follows the cold chain. A crowd's stays so: a round has too few jumps to weigh so
+        many k's, and under wrong weights its long drift would push the cold chain the other way.
+        """
+        table = np.asarray(self.drawn.model.log_k_priors[self.layout.blocks[0].name], float)
+        self.plan = self.plan._replace(flat_period=ASIDE, log_k_weights=table, tour=KGoal(0, 0))  # type: ignore[arg-type]
+        self.flat = jax.tree.map(lambda leaf: leaf[:, 0], self._chains)
+
     def _descend(self) -> None:
         """Only the cold chains pay for the way down. Each keeps its own population's lineage."""
         drawn, self.settled = self.drawn, False
         if self.flat is not None:
-            self.flat = jax.tree.map(lambda leaf: leaf[:, 0], self._chains)
+            self._set_flat_aside()
         if not drawn.improves_on(self.findings.get("_descended")):
             self.plan = self.plan._replace(flat_period=1)
         self.findings["_descended"] = drawn.level
@@ -217,13 +228,18 @@ class _Learner:
             )
         self.own = self.own._replace(extras=tuple(tunings))
 
+    def _is_a_crowd(self, block: BlockLayout) -> bool:
+        return effort.is_a_crowd(
+            self.layout, block, self.drawn.experience.tallies[:, 0].sum(axis=0)
+        )
+
     def _clusters(self, block: BlockLayout, draws: Any) -> Any:
         drawn, name, known = self.drawn, block.name, None
         hinted: Any = hinted_rows(drawn.model, name, getattr(drawn.model, "births", None))
         if hinted is not None:
             hinted = block.coordinates.flat(hinted, (-1,)).astype(float)
         searches = self.findings.get("_searches", {})
-        if effort.is_a_crowd(self.layout, block, drawn.experience.tallies[:, 0].sum(axis=0)):
+        if self._is_a_crowd(block):
             self.findings["_searches"] = {own: searches[own] for own in searches if own != name}
         elif _is_searched(block):
             known = peaks.searched(drawn, block, searches.get(name), hinted)
@@ -259,9 +275,11 @@ class _Learner:
     def _eliminated(self) -> tuple[Any, np.ndarray] | None:
         """Good states for the k's below the posterior's, while the weights there are rough."""
         drawn, layout = self.drawn, self.layout
-        if self.plan.flat_period == DESCENDING:
+        if self.plan.flat_period == ASIDE:
             return None
         if not self.sweep.flat or not layout.blocks[0].exchangeable:
+            return None
+        if self._is_a_crowd(layout.blocks[0]):
             return None
         best = drawn.state_of(int(drawn.scores.argmax()))
         k, least = (
