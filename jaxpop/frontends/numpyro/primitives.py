@@ -1,6 +1,7 @@
 """What jaxpop adds to NumPyro's language. It all works under NumPyro's own handlers."""
 
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jax.typing import ArrayLike
 from numpyro.primitives import Messenger
 
 from jaxpop.caches.findings import found_once
+from jaxpop.core.compiling import RUN_ONCE
 from jaxpop.core.k_prior import log_k_prior_table
 from jaxpop.errors import InputError
 from jaxpop.frontends.numpyro.distributions import LiveDirichlet, Padded, is_marked, layers
@@ -174,15 +176,22 @@ def _is_plain_distribution(value: Any) -> bool:
     return is_one(value) and not any(map(is_one, jax.tree.leaves(vars(value), is_leaf=is_one)))
 
 
+def _compiled_whole(k_prior: Any) -> Any:
+    """NumPyro's own log_prob compiles dozens of operations, one at a time."""
+    if not type(k_prior).__module__.startswith("numpyro."):
+        return k_prior
+    log_prob = jax.jit(k_prior.log_prob, compiler_options=RUN_ONCE)
+    return SimpleNamespace(support=k_prior.support, log_prob=log_prob)
+
+
 def _log_k_prior(k_prior: Any, k_max: int, k_min: int) -> Any:
     """A NumPy table where the prior is a constant, else a traced one."""
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(k_prior)):
         # Under JAX 0.7, ensure_compile_time_eval would still trace a distribution's log_prob.
         with jax.core.eval_context():
-            table = partial(log_k_prior_table, k_prior, k_max, k_min)
             if not _is_plain_distribution(k_prior):
-                return table()
-            # Its log_prob compiles dozens of operations, one at a time.
+                return log_k_prior_table(k_prior, k_max, k_min)
+            table = partial(log_k_prior_table, _compiled_whole(k_prior), k_max, k_min)
             return found_once(type(k_prior), (vars(k_prior), k_max, k_min), table)
     log_k_prior_table(None, k_max, k_min)  # checks the range
     ks = np.arange(k_min, k_max + 1)

@@ -55,7 +55,7 @@ class CollapsedSteps(Proposal):
     layout: Layout
     linear: Coefficients
     block: int  # in the layout
-    steps: int = 32
+    steps: int = 64
 
     @property
     def labels(self) -> tuple[str, ...]:

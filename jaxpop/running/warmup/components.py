@@ -66,6 +66,8 @@ def learn_clusters(
     # Where a jump was seldom seen, the jumps beside it are the best guide.
     beside = np.pad(rises, [(1, 1), (0, 0)], "edge")
     rises = 0.85 * rises + 0.075 * (beside[2:] + beside[:-2])
+    # By the root: what comes and goes seldom is what the run waits for.
+    rises = np.sqrt(rises) / np.maximum(np.sqrt(rises).sum(axis=1, keepdims=True), _UNUSED)
     births = _SEEN_SHARE * rises + _EVEN_SHARE * (np.arange(count) < seen) / seen
     births = births + _PEAK_SHARE * at_peaks + _UNUSED
     births /= births.sum(axis=1, keepdims=True)

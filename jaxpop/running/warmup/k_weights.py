@@ -91,7 +91,8 @@ def _balancing_slope(up: np.ndarray, steps_below: int, down: np.ndarray, steps_a
     """By Bennett's (1976) acceptance ratio."""
 
     def log_flow(log_ratios: np.ndarray, slope: float) -> float:
-        return np.logaddexp.reduce(np.minimum(log_ratios + slope, 0))
+        logs = np.minimum(log_ratios + slope, 0)
+        return (top := logs.max()) + np.log(np.exp(logs - top).sum())
 
     def excess(slope: float) -> float:
         return log_flow(up, slope) - log_flow(down, -slope) + np.log(steps_above / steps_below)

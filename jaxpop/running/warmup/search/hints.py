@@ -86,8 +86,7 @@ def checked_births(model: Model, proposals: Mapping[str, Any]) -> Sites:
 
 def hinted_rows(model: Model, block: str, births: Sites | None) -> Sites | None:
     """Stored components with the sites of `births`, and the rest from the prior."""
-    sites = _example(model).blocks[block].components
-    own = {site: values for site, values in (births or {}).items() if site in sites}
+    own = {s: v for s, v in (births or {}).items() if s in _example(model).blocks[block].components}
     if not own:
         return None
     rows, usable = jax.device_get(_born(block, model, own))
