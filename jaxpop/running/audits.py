@@ -15,13 +15,14 @@ class ShortcutFailed(Exception):
     """Its arguments are an entry for `Progress.dropped`."""
 
 
-@kept_on_disk()
 def audit(kernel: Kernel, populations: Populations) -> None:
     if not (isinstance(kernel, PopulationKernel) and kernel.auditors):
         return
     states = populations.snapshot()[1]
     for name, move in kernel.auditors.items():
-        if found := leaders(populations.placement, move.audit(kernel.model, states)):  # type: ignore[arg-type]
+        with kept_on_disk():
+            found = move.audit(kernel.model, states)  # type: ignore[arg-type]
+        if found := leaders(populations.placement, found):
             raise ShortcutFailed(name, *found)
 
 

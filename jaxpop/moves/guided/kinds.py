@@ -53,6 +53,7 @@ class Extra(NamedTuple):
     rate: float | None = None  # tries in a turn, where warm-up does not choose them
     share: float = 1.0  # as in `Kind`
     quick: bool = True  # whether it sees the likelihood with quick elementary functions
+    if_tied: bool = False  # left out until warm-up finds the components tied
 
     @property
     def first_rate(self) -> float:
@@ -167,7 +168,9 @@ def extras_of(layout: Layout) -> tuple[Extra, ...]:
     if tied.can_be_tied(layout):
         # Each iteration differentiates every component, and solves for them all.
         each = _whole_cost(layout, layout.blocks[0]) * (1 + layout.blocks[0].coordinates.size) / 2
-        extras.append(Extra(tied.TiedSteps(layout), "tied", 2 * tied.ITERATIONS * each))
+        extras.append(
+            Extra(tied.TiedSteps(layout), "tied", 2 * tied.ITERATIONS * each, if_tied=True)
+        )
     return tuple(extras)
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxpop.errors import InputError
 from jaxpop.moves.guided.kinds import Extra, extras_of, kinds_of, labels_of
-from jaxpop.moves.guided.tied import TiedSteps
 from jaxpop.moves.linear.collapsed import CollapsedSteps
 from jaxpop.moves.linear.surrogate import Coefficients
 from jaxpop.structure.layout import Layout
@@ -44,7 +43,7 @@ def repertoire_of(
     layout: Layout, added: tuple[Extra, ...], linear: Coefficients | None, tied: bool
 ) -> Repertoire:
     if linear is None or len(layout.additive) < len(layout.blocks):
-        spared = (e for e in extras_of(layout) if isinstance(e.move, TiedSteps) and not tied)
+        spared = (extra for extra in extras_of(layout) if extra.if_tied and not tied)
         return Repertoire(added, frozenset(extra.move.labels[0] for extra in spared))
     collapsed = (
         Extra(CollapsedSteps(layout, linear, index), "added", 1.0, rate=1.0, quick=False)

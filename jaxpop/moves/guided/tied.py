@@ -12,7 +12,7 @@ from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxpop.core import noise
 from jaxpop.core.model import Model, k_range
-from jaxpop.core.state import Position, PyTree, Rung, take
+from jaxpop.core.state import Position, PyTree, Rung, select, take
 from jaxpop.moves.birth_death import move_label
 from jaxpop.moves.direction import direction_from
 from jaxpop.moves.guided.proposals.protocol import edited, pick
@@ -152,7 +152,7 @@ class TiedSteps(Proposal):
         )
 
         moved = ridge.point(numbers)
-        smaller = jax.tree.map(lambda old, new: jnp.where(adds, old, new), point, moved)
+        smaller = select(adds, point, moved)
         sites = coordinates.sites(changed)
         log_birth = model.component_log_density(sites, layout.position(smaller), name)
         terms["newborn"] = jnp.where(jumps, direction.signed(-log_birth), 0)

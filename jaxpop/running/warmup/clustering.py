@@ -13,6 +13,7 @@ from jaxpop.running.warmup.search.newton import lower_factors
 from jaxpop.structure.coordinates import Coordinates
 
 _EM_STEPS = 3
+_LEAST_WEIGHT = 1e-100  # so that a cluster with no point still has a mean
 # In nats for each parameter of a cluster. It is above AIC's 1 because draws are not independent.
 _PENALTY = 2.0
 
@@ -75,17 +76,24 @@ def fit_mixture(points: np.ndarray, coordinates: Coordinates, most: int) -> Mixt
         np.array(means), np.array(factors), np.array([len(leaf.rows) for leaf in leaves])
     )
     for _ in range(_EM_STEPS if len(leaves) > 1 else 0):
-        weights = softmax(mixture.scores(points, coordinates), axis=0)
-        kept = weights.sum(axis=1) > size + 1
-        weights, counts, means = weights[kept], weights[kept].sum(axis=1), mixture.means[kept]
-        gaps = coordinates.shortest(points - means[:, None])
-        shifts = (weights[:, None] @ gaps)[:, 0] / counts[:, None]
-        gaps = (gaps - shifts[:, None]) * np.sqrt(weights / counts[:, None])[:, :, None]
-        variances, turns = np.linalg.eigh(gaps.swapaxes(1, 2) @ gaps)
-        axes = turns * np.sqrt(np.maximum(variances, 0))[:, None]
-        means = coordinates.wrapped(means + shifts)
-        mixture = Mixture(means, _steadied(axes, means, counts), counts)
+        counts, means, covariances = shared_out(mixture, points, coordinates)
+        full = counts > size + 1
+        variances, turns = np.linalg.eigh(covariances[full])
+        axes, means = turns * np.sqrt(np.maximum(variances, 0))[:, None], means[full]
+        mixture = Mixture(means, _steadied(axes, means, counts[full]), counts[full])
     return mixture._replace(shares=mixture.shares / mixture.shares.sum())
+
+
+def shared_out(
+    mixture: Mixture, points: np.ndarray, coordinates: Coordinates
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One step of EM: the count, the mean and the covariance of each cluster's share of points."""
+    weights = softmax(mixture.scores(points, coordinates), axis=0) + _LEAST_WEIGHT
+    counts = weights.sum(axis=1)
+    gaps = coordinates.shortest(points - mixture.means[:, None])
+    shifts = (weights[:, None] @ gaps)[:, 0] / counts[:, None]
+    gaps = (gaps - shifts[:, None]) * np.sqrt(weights / counts[:, None])[:, :, None]
+    return counts, coordinates.wrapped(mixture.means + shifts), gaps.swapaxes(1, 2) @ gaps
 
 
 def _leaves(

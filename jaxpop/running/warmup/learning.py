@@ -19,7 +19,6 @@ from jaxpop.moves.guided.held import HoldingSums
 from jaxpop.moves.guided.kinds import steps_of
 from jaxpop.moves.guided.round_notes import KEPT_DRAWS, summaries
 from jaxpop.moves.guided.shapes import Joint
-from jaxpop.moves.guided.tied import can_be_tied
 from jaxpop.population.flat_chain import KGoal
 from jaxpop.population.guided import ASIDE, GuidedSweep, SweepState
 from jaxpop.population.paper_moves import candidates_of
@@ -190,7 +189,7 @@ class _Learner:
         if may_cross and not sweep.crosses and stages.needs_help(self._summaries, drawn.round):
             self.findings[CROSSES], self.settled, self.wants_rungs = True, False, sweep.rests
         self.apart = stages.far_apart(self._summaries)
-        may_tie = sweep.paced and not sweep.tied and sweep.linear is None and can_be_tied(layout)
+        may_tie = sweep.paced and replace(sweep, tied=True).repertoire != sweep.repertoire
         if may_tie and stages.worth_a_look(self._summaries, drawn.round) and ties.are_tied(drawn):
             self.findings[TIED], self.settled, self.sweep = True, False, replace(sweep, tied=True)
 
@@ -258,10 +257,11 @@ class _Learner:
         evidence: joint.Evidence = {}
         if joint.is_whole(layout):
             old = guides.joint if "additive" in self.findings else None
-            positions = jax.tree.map(np.concatenate, self._chains.position)
-            chains = layout.point(positions, (self._chains.log_likelihood[..., 0].size,))
-            early = self.drawn.round.sweeps < _SHORTEST_LESSON
-            modes, evidence = joint.whole_modes(self.drawn, old, None if early else chains)
+            chains = None
+            if self.drawn.round.sweeps >= _SHORTEST_LESSON:
+                positions = jax.tree.map(np.concatenate, self._chains.position)
+                chains = layout.point(positions, (self._chains.log_likelihood[..., 0].size,))
+            modes, evidence = joint.whole_modes(self.drawn, old, chains)
             guides = guides._replace(joint=modes)
         elif Joint.of(layout).coordinates.size and Joint.of(layout).ordered is None:
             guides = guides._replace(joint=joint.shared_modes(layout, ks, draws.shared))

@@ -1,10 +1,9 @@
 """The mixture that `proposals.whole` draws whole states from, fitted to a round's draws."""
 
 import numpy as np
-from scipy.special import softmax
 
 from jaxpop.moves.guided.shapes import WHOLE_NORMALS, Normals, WholeStates, whole_slots
-from jaxpop.running.warmup.clustering import Mixture
+from jaxpop.running.warmup.clustering import Mixture, shared_out
 from jaxpop.structure.coordinates import Coordinates
 from jaxpop.structure.layout import Layout, Point
 
@@ -79,10 +78,7 @@ def _by_em(points: np.ndarray, count: int) -> Mixture:
     plain, identity = Coordinates.unbounded({"": (size,)}), np.eye(size)
     mixture = Mixture(points[:count], np.tile(identity, (count, 1, 1)), np.ones(count))
     for _ in range(_EM_STEPS if count > 1 else 1):
-        weights = softmax(mixture.scores(points, plain), axis=0) + 1e-12
-        totals = weights.sum(axis=1, keepdims=True)
-        means = weights @ points / totals
-        gaps = (points - means[:, None]) * np.sqrt(weights / totals)[:, :, None]
-        factors = np.linalg.cholesky(gaps.swapaxes(1, 2) @ gaps + _RIDGE * identity)
-        mixture = Mixture(means, factors, totals[:, 0] / totals.sum())
+        counts, means, covariances = shared_out(mixture, points, plain)
+        factors = np.linalg.cholesky(covariances + _RIDGE * identity)
+        mixture = Mixture(means, factors, counts / counts.sum())
     return mixture

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpop.core.compiling import RUN_ONCE, full_precision, jit
+from jaxpop.core.compiling import RUN_ONCE, jit
 from jaxpop.core.model import Model
 from jaxpop.moves.guided.tied import Ridge, roots_of
 from jaxpop.running.warmup.round_draws import RoundDraws
@@ -36,5 +36,4 @@ def _jacobians(layout: Layout, model: Model, points: Point) -> Array:
         local = ridge.local(ridge.start)
         return ridge.jacobian(local, roots_of(local, 1.0))
 
-    with full_precision():
-        return jax.vmap(of_one)(points)
+    return jax.vmap(of_one)(points)

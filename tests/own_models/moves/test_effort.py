@@ -46,6 +46,25 @@ def test_several_births_and_deaths():
     bench.check(OffCentre(), ["likelihood", "prior", "proposal"])
 
 
+def missed(found):
+    """Each of the components was missed, with a chance that those found tell of."""
+    chance = numpyro.sample("chance", dist.Beta(found + 1.0, found + 1.0))
+    with jaxpop.components("k", 120) as mask:
+        numpyro.sample("mark", dist.Normal(0.0, 1.0))
+    numpyro.factor("missed", mask.sum() * jnp.log1p(-chance / 8))
+
+
+@pytest.mark.slow
+@pytest.mark.reference
+def test_a_crowds_flat_chain_keeps_away_from_the_cold_chain():
+    fit = jaxpop.sample(jaxpop.from_numpyro(missed, 5), warmup=100, sweeps=300, ladder=[1])
+    assert not fit.run.tallies["swap with the flat chain"].proposed.any()
+    chances, ks = np.linspace(0, 1, 401)[:, None], np.arange(121)
+    exact = ((chances * (1 - chances)) ** 5 * (1 - chances / 8) ** ks).sum(axis=0)
+    means = fit.run.ks["k"][:, :, 0].mean(axis=1)
+    assert abs(means.mean() - ks @ exact / exact.sum()) < 4 * means.std() / np.sqrt(len(means))
+
+
 def in_correlated_noise(t, y):
     offset = numpyro.sample("offset", dist.Normal(0.0, 1.0))
     length = numpyro.sample("length", dist.Uniform(0.5, 3.0))

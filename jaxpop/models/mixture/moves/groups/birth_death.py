@@ -25,7 +25,7 @@ from jaxpop.moves.move import ChainMove
 class GroupBirthDeath(ChainMove[Mixture]):
     """Draw the allocations. Pick a cluster of up to `longest` rows, or none, and draw a path that
     takes it from no row to that many. Then go to another partition on the path, as in
-    configurational-bias Monte Carlo (Siepmann & Frenkel 1992).
+    configurational-bias Monte Carlo.
 
     A partition's weight W is its posterior × P(the group is picked) × P(the path, from there).
     The ratio is Σ W over all but the old one / Σ W over all but the new one. The means are then
