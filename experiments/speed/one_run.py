@@ -4,6 +4,7 @@ python one_run.py PROBLEM DATA SETTINGS
 """
 
 import json
+import runpy
 import sys
 import time
 import warnings
@@ -79,7 +80,14 @@ def fitted(problem: str, data: Path, settings: dict):
     def mixture(values, **choices):
         return jaxpop.fit_mixture(values, **choices, **settings)
 
+    def of_the_cube():
+        # By its path, since an older checkout's experiments lack it.
+        model = runpy.run_path(Path(__file__).parents[1] / "field" / "models.py")["spectrum"]
+        first = np.loadtxt(data / "scale" / "cube.csv", delimiter=",", max_rows=1)
+        return jaxpop.sample(jaxpop.from_numpyro(model, np.arange(128.0), first), **settings)
+
     runs = {
+        "cube": of_the_cube,
         "penguins": lambda: mixture(jaxpop.example("penguins")),
         "longer-penguins": lambda: mixture(longer_penguins()),
         "penguins-df4": lambda: mixture(jaxpop.example("penguins"), df=4),

@@ -20,6 +20,7 @@ import numpy as np
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
 PROBLEMS = "galaxy", "penguins-df4", "plasmodium", "crime", "pulses", "galaxy-numpyro", "coal"
+WHOLES = "command", "spectrum", "cube"
 _FIRST_DRAW = {"sweeps": 1, "warmup": 0}
 
 
@@ -64,11 +65,20 @@ def start(options: argparse.Namespace) -> None:
 
 
 def whole(options: argparse.Namespace) -> None:
-    """The README's two runs, to their verdicts."""
-    for problem, settings in ("command", {}), ("spectrum", {"tolerance": 0.02}):
-        with tempfile.TemporaryDirectory() as cache:
-            cold, warm = (run(ROOT, cache, problem, options.data, settings) for _ in range(2))
-        print(f"{problem}, whole: cold {cold['process']:.1f} s, again {warm['process']:.1f} s")
+    """The README's two runs and a spectrum of the cube, to their verdicts. Each repeat has a seed."""
+    for problem in options.wholes:
+        for seed in range(options.repeats):
+            settings = {"seed": seed} | ({} if problem == "command" else {"tolerance": 0.02})
+            for name, checkout in ("this", ROOT), ("the other", options.checkout):
+                with tempfile.TemporaryDirectory() as cache:
+                    cold, warm = (
+                        run(checkout, cache, problem, options.data, settings) for _ in range(2)
+                    )
+                print(
+                    f"{problem}, seed {seed}, {name}: cold {cold['process']:.1f} s, again "
+                    f"{warm['process']:.1f} s, of which {warm['warmup'] + warm['sampling']:.1f} "
+                    "are warm-up and sampling"
+                )
 
 
 def cores(options: argparse.Namespace) -> None:
@@ -112,6 +122,7 @@ def main() -> None:
     parser.add_argument("--data", type=lambda text: Path(text).resolve(), required=True)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
+    parser.add_argument("--wholes", nargs="+", choices=WHOLES, default=WHOLES)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--seconds", type=float, default=30, help="of each run for draws")
     options = parser.parse_args()
