@@ -35,7 +35,7 @@ class Run:
 
     subject: ModelFacts
     ladder: Ladder
-    ks: dict[str, np.ndarray]  # by block, [P, T, N]
+    ks: dict[str, np.ndarray]  # by block, the leading one first, [P, T, N]
     log_likelihood: np.ndarray  # [P, T, N]
     trace_sweeps: np.ndarray  # [T]: evenly spaced, counted from 1
     draws: Position  # `model.record` of the cold chain, leaves [P, D, ...]
@@ -51,8 +51,13 @@ class Run:
     counts: dict[str, np.ndarray] = field(default_factory=dict)  # that a move keeps, [P, ...]
     findings: dict[str, Any] = field(default_factory=dict)  # of warm-up, as JSON
 
+    def __post_init__(self) -> None:
+        # JAX sorts a dict by name, and the flat chain's counts belong to the leading block.
+        vars(self)["ks"] = {block: self.ks[block] for block in self.subject.log_k_priors}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"counts": {}, "findings": {}} | state)  # The first release had neither.
+        self.__post_init__()
 
 
 Subject = ModelFacts  # in pickles from the first release

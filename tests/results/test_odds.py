@@ -9,7 +9,7 @@ import pytest
 from jaxpop.core.state import Block, Position
 from jaxpop.population.flat_chain import CROSSINGS
 from jaxpop.results.fit import Fit
-from jaxpop.results.odds import K_PRIOR_CORRECTIONS
+from jaxpop.results.odds import K_PRIOR_CORRECTIONS, log_bayes_factors
 from jaxpop.results.verdict import r_hats
 from jaxpop.results.verdict.stillness import FREE_NUMBERS
 from tests.results.made import run_of
@@ -36,6 +36,14 @@ def test_a_flat_chain_that_mixes_gives_its_weights_back():
     assert (abs(table["log_bayes_factor"] - [-20, -10, 0]) <= 4 * table["se"]).all()
     assert table["se"].max() < 0.02
     assert not any("Bayes" in warning for warning in fit.warnings)
+
+
+def test_the_flat_chain_is_of_the_leading_block_whatever_the_names():
+    run = made().run
+    subject = replace(run.subject, log_k_priors=run.subject.log_k_priors | {"a": np.zeros(3)})
+    both = replace(run, subject=subject, ks={"a": run.ks["k"], "k": run.ks["k"]})
+    np.testing.assert_allclose(log_bayes_factors(both, "k", 2).values, [-20, -10, 0], atol=0.1)
+    assert np.isnan(log_bayes_factors(both, "a", 2).values[:2]).all()
 
 
 @pytest.mark.parametrize("trapped", [1, 6, 14])
