@@ -1,5 +1,7 @@
 """Rounding is noticed where it matters, float64 is one keyword, and data tell models apart."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,6 +57,24 @@ def test_closed_over_data_are_noticed_and_harmless_rounding_is_not():
     assert found == pytest.approx(stats.norm.logpdf(VALUES, 3 * WAVE, 0.3).sum(), abs=1e-5)
     assert jnp.asarray(JULIAN).dtype == np.float32
     assert not jaxpop.from_numpyro(wave, 300 + DAYS).review().wants_float64
+
+
+@pytest.mark.slow
+def test_a_step_that_rounds_across_a_reading_is_no_doubt():
+    def one_step(times):
+        when = numpyro.sample("when", dist.Uniform(0.0, 4049.0))
+        numpyro.sample("y", dist.Normal(jnp.where(times < when, 0.0, 5.0)), obs=0 * times)
+
+    def doubts(times, whens):
+        recorded = jaxpop.Position({}, {"when": whens.astype(np.float32)[None]})
+        return jaxpop.from_numpyro(one_step, times).doubts(recorded)
+
+    whens = np.arange(2000.5, 2096)
+    whens[::6] -= 0.5
+    times = np.arange(1990.0, 2100)
+    assert not doubts(times, whens)
+    with mock.patch.object(rounding, "_NEARBY", 0.0):
+        assert "rounding to float32" in doubts(times, whens)[0]
 
 
 @pytest.mark.slow

@@ -29,6 +29,7 @@ _TOLERANCE = 0.1
 # Between two draws from the prior the density differs hugely, and only a gross error says anything
 # about the posterior: one of this share of the difference, in this share of the pairs.
 _GROSS, _GROSS_PAIRS = 3e-4, 0.15
+_OUTLYING, _NEARBY = 10, 1e-5
 _EITHER_WAY = np.array([-np.inf, np.inf], np.float32)
 _LIKELIHOOD = "the likelihood"
 Densities = dict[str, np.ndarray]  # by site, [points]
@@ -79,12 +80,33 @@ def doubts(source: Definition, data: Data, recorded: Position) -> list[str]:
     if not source.float64 and (errors := _errors(source, data, points)) is not None:
         _, error, site = errors
         if error.std() > _TOLERANCE:
+            error = _beside_steps(source, data, points, error)
+        if error.std() > _TOLERANCE:
             return [
                 *found,
                 f"rounding to float32 puts errors of about {error.std():.2g} into the log density "
                 f"of {site!r}, so pass float64=True",
             ]
     return found + list(coarse_data(source, data, points))
+
+
+def _beside_steps(
+    source: Definition, data: Data, points: Position, error: np.ndarray
+) -> np.ndarray:
+    """`error`, with each outlier's taken again a little way off.
+
+    Rounding may put a point on the other side of a step in the density. That moves the step by a
+    hair and no probability, and the error is gone nearby, where a harmful one would stay.
+    """
+    gaps = np.abs(error - np.median(error))
+    outlying = gaps > _OUTLYING * np.median(gaps)
+    nearby = jax.tree.map(
+        lambda leaf: leaf + _NEARBY * (1 + abs(leaf)) if leaf.dtype.kind == "f" else leaf, points
+    )
+    again = _errors(source, data, nearby)
+    if again is None or not len(error) == len(again[1]) == _count(points):
+        return error
+    return np.where(outlying, again[1], error)
 
 
 def coarse_data(source: Definition, data: Data, points: Position) -> Iterator[str]:
