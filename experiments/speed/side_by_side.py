@@ -65,10 +65,10 @@ def start(options: argparse.Namespace) -> None:
 
 
 def whole(options: argparse.Namespace) -> None:
-    """The README's two runs and a spectrum of the cube, to their verdicts. Each repeat has a seed."""
+    """The README's two runs and a spectrum of the cube, to their verdicts."""
     for problem in options.wholes:
         for seed in range(options.repeats):
-            settings = {"seed": seed} | ({} if problem == "command" else {"tolerance": 0.02})
+            settings = {"seed": seed} if problem == "command" else {"key": seed, "tolerance": 0.02}
             for name, checkout in ("this", ROOT), ("the other", options.checkout):
                 with tempfile.TemporaryDirectory() as cache:
                     cold, warm = (

@@ -14,6 +14,7 @@ _LARGEST = 2e5
 # Of a change in a log weight. One that two rounds have measured is as good as more would make it.
 _BALANCED, _REMEASURED = 1.5, 4.0
 _FEWEST_JUMPS = 30
+_PATIENCE, _PATIENCE_WITH_NOISE = 1200, 300  # sweeps
 _RARE = 1e-3  # of jumps accepted
 
 
@@ -60,6 +61,17 @@ def reweighted(
     new = without_traps(_summed(slopes, old, commonest), jumps, commonest)
     beyond = np.abs(new) >= _LARGEST
     return Weights(new, measured, balanced | beyond[1:] | beyond[:-1])
+
+
+def good_enough(new: Weights, trusted: np.ndarray, cold_ks: np.ndarray, sweeps: int) -> bool:
+    """Whether warm-up may end. `trusted` is as in `reweighted`.
+
+    Above the posterior's k's, weights that carry on as they were going are nearly right. Below
+    them, one that still swings from round to round is noisy, and no probability waits for it.
+    """
+    below = np.arange(len(trusted)) < cold_ks.min()
+    noisy = below & trusted & new.measured & (sweeps >= _PATIENCE_WITH_NOISE)
+    return bool((new.balanced | noisy)[: cold_ks.max() + 1].all()) or sweeps >= _PATIENCE
 
 
 def without_traps(log_weights: np.ndarray, jumps: np.ndarray, commonest: int) -> np.ndarray:

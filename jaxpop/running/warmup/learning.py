@@ -37,8 +37,7 @@ from jaxpop.structure.layout import BlockLayout, Point
 _FIRST_LESSON, _SHORTEST_LESSON = 8, 30
 _AT_ONCE = 128
 _FEWEST_TRIALS = 100
-# After this many sweeps, warm-up no longer waits for the weights on k, or for the search.
-_WEIGHTS_PATIENCE, _SEARCH_PATIENCE = 1200, 2400
+_SEARCH_PATIENCE = 2400  # sweeps, after which warm-up no longer waits for it
 _MOST_DRIFTS = 0.01
 _SELDOM_FLAT, _OFTEN_FLAT = 8, 4
 
@@ -315,9 +314,7 @@ class _Learner:
         self.findings["_measured"] = (new.measured | trusted).tolist()
         self.findings["_balanced"] = new.balanced.tolist()
         self.findings["_level"] = max(drawn.level, self.findings.get("_level", -np.inf))
-        # Above the posterior's k's, weights that carry on as they were going are nearly right.
-        needed = new.balanced[: drawn.cold.ks[name].max() + 1]
-        self.settled &= bool(needed.all()) or drawn.round.done >= _WEIGHTS_PATIENCE
+        self.settled &= k_weights.good_enough(new, trusted, drawn.cold.ks[name], drawn.round.done)
         self.plan = plan._replace(log_k_weights=new.log_weights, tour=KGoal(0, 0))  # type: ignore[arg-type]
         if new.balanced.all():
             return

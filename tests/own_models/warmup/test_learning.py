@@ -101,3 +101,12 @@ def test_hot_rungs_work_only_where_they_can_help(own_rate, swap_rate, round_trip
     finished = Round(150, 300, False, np.full(7, swap_rate), round_trips, None, {})
     jumps = 2 * np.array([1, own_rate, 1])
     assert effort.hot_period(4, summaries, jumps, finished, searched=True) == expected
+
+
+def test_warm_up_waits_for_a_noisy_weight_only_where_the_posterior_is():
+    known = np.ones(6, bool)
+    weights = k_weights.Weights(np.zeros(7), known, np.arange(6) != 2)
+    assert k_weights.good_enough(weights, known, np.array([3, 4]), 300)
+    assert not k_weights.good_enough(weights, known, np.array([3, 4]), 150)
+    assert not k_weights.good_enough(weights, known, np.array([2, 4]), 600)
+    assert not k_weights.good_enough(weights, ~known, np.array([3, 4]), 600)
