@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 
 from jaxpop.errors import InputError
 from jaxpop.fields.arguments import along_values, by_slot, checked_mask
-from jaxpop.structure.local.marks import marked
 from jaxpop.structure.local.voronoi import owners
+from jaxpop.structure.marks import marked
 
 
 def nearest(

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxpop.errors import InputError
 from jaxpop.fields.arguments import by_slot, checked_mask, count_below
-from jaxpop.structure.local.marks import marked
+from jaxpop.structure.marks import marked
 
 
 def sources(

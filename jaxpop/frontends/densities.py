@@ -14,7 +14,7 @@ from jaxpop.core.state import Position, Sites
 from jaxpop.frontends.checks.inspection import Definition
 from jaxpop.frontends.fingerprint import detached
 from jaxpop.frontends.program import Data
-from jaxpop.structure.local.traced import Parts
+from jaxpop.structure.traced import Parts
 
 Result = TypeVar("Result")
 # Sums of a few points each resolve a ratio as well as single points, and keep the state small.

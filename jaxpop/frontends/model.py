@@ -43,7 +43,7 @@ from jaxpop.running.warmup.learning import LearningSweep
 from jaxpop.running.warmup.search import hints
 from jaxpop.structure.discovery import discover
 from jaxpop.structure.local.discovery import block_advice, discover_local
-from jaxpop.structure.local.traced import Parts
+from jaxpop.structure.traced import Parts
 
 _NEEDS_CONCRETE_VALUES = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 _TRACED = re.compile("Tracer|Traced")

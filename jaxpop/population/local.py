@@ -17,6 +17,7 @@ from jaxpop.core.form import gpu_form
 from jaxpop.core.metropolis import Tallies, empty_tally
 from jaxpop.core.model import Model
 from jaxpop.core.state import Chain, Position, PyTree, Rung, Sites, take
+from jaxpop.moves import plate_walk
 from jaxpop.moves.local import shared
 from jaxpop.moves.local.cells import Cells
 from jaxpop.moves.local.grid import Grid
@@ -29,7 +30,7 @@ from jaxpop.population.ladder import Ladder
 from jaxpop.population.state import PopulationMove, PopulationState, Revision, Round
 from jaxpop.structure.local.layout import LocalLayout
 from jaxpop.structure.local.sparse import Pieces
-from jaxpop.structure.local.traced import TracedModel
+from jaxpop.structure.traced import TracedModel
 
 ROUND, SHARED, PLATE = "local round", "shared walk", "plate walk"
 _STEPS = {"line": 41, "grid": 65, "cells": 43, "whole": 31}
@@ -194,10 +195,10 @@ class LocalSweep(PopulationMove):
             shared_key, model, chain, heat, tuning.shared_steps, self.layout.plates, sweep, gain
         )
         for site, plate_key in zip(self.layout.plates, plate_keys, strict=True):
-            chain, steps[site], tally = shared.walk_plate(
-                plate_key, model, traced, chain, heat, site, steps[site], gain
-            )
-            tallies[PLATE] = tally.plus(tallies.get(PLATE, empty_tally()))
+            sizes = steps[site]
+            chain, each = plate_walk.walk(plate_key, model, traced, chain, heat, site, sizes)
+            steps[site] = sizes * jnp.exp(gain * (each.accepted - plate_walk.WANTED_ACCEPTANCE))
+            tallies[PLATE] = plate_walk.in_all(each).plus(tallies.get(PLATE, empty_tally()))
         return chain, LocalTuning(pace, steps), tallies
 
 

@@ -24,12 +24,15 @@ from jaxpop.structure.evaluation import log_densities
 from jaxpop.structure.graph import arithmetic_in, graph_of
 from jaxpop.structure.layout import BlockLayout, Layout, Point
 from jaxpop.structure.narrowing import narrower_widths
+from jaxpop.structure.plates import plate_terms
 from jaxpop.structure.slots import BySlot, Coupled
 from jaxpop.structure.sums import Sums, flat_totals
+from jaxpop.structure.traced import TracedModel
 
 _DRAWS, _FEWEST_DRAWS = 16, 4
 _MOST_ARITHMETIC = 2e8  # of one likelihood at every draw
 _MOST_PROBED = 32
+_LEAST_PLATE = 8
 _LOGITS = np.array([-12.0, 12.0, -9.0, 9.0, 0.0, 1.0])
 _SUM_TOLERANCE, _ROUNDINGS = 2e-4, 16
 _MOST_BASELINE, _MOST_RESPONSES = 8, 2**17
@@ -85,7 +88,16 @@ def _at_full_width(model: Model) -> tuple[Layout, Position]:
     if layout.additive and layout.differentiable:
         smooth = _sums_have_derivatives(model, layout.additive, first)
         layout = replace(layout, differentiable=smooth)
-    return replace(layout, baseline=_baseline(model, layout, first)), positions
+    baseline, plates = _baseline(model, layout, first), _plates(model, first)
+    return replace(layout, baseline=baseline, plates=plates), positions
+
+
+def _plates(model: Model, position: Position) -> tuple[str, ...]:
+    large = [site for site, value in position.shared.items() if value.size >= _LEAST_PLATE]
+    if not (large and hasattr(model, "parts")):
+        return ()
+    traced = TracedModel(model, position)
+    return tuple(site for site in large if plate_terms(traced, site))
 
 
 def _baseline(model: Model, layout: Layout, position: Position) -> tuple[int, ...]:

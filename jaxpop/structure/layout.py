@@ -43,6 +43,7 @@ class Layout:
     costly: bool = False  # the likelihood runs on the host
     cancels: bool = False  # taking a contribution from a sum loses digits that matter
     baseline: tuple[int, ...] = ()  # the shared numbers that are added to the sums
+    plates: tuple[str, ...] = ()  # large shared sites, each of whose numbers has terms of its own
     # Without sums: fewer slots of the first block that the likelihood can also run on.
     widths: tuple[int, ...] = field(default=(), metadata={"follows_machine": True})
     # Elementary functions are replaced by quick ones. Sums always replace them.
@@ -51,6 +52,14 @@ class Layout:
     @property
     def additive(self) -> tuple[str, ...]:
         return tuple(block.name for block in self.blocks if block.additive)
+
+    @property
+    def outside_plates(self) -> list[int]:
+        """Indices of shared numbers."""
+        by_site = self.shared.sites(np.arange(self.shared.size))
+        return [
+            int(i) for site in by_site if site not in self.plates for i in by_site[site].ravel()
+        ]
 
     def arithmetic_of_a_change(self, block: BlockLayout) -> int:
         """That of the likelihood, when one of the block's components has changed."""

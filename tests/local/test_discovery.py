@@ -11,9 +11,9 @@ import jaxpop
 from experiments.local import models
 from jaxpop.structure.local.chart import fitted
 from jaxpop.structure.local.discovery import block_advice, discover_local
-from jaxpop.structure.local.plates import plate_terms
 from jaxpop.structure.local.sparse import Pieces, large_product, sizes_if_sparse
-from jaxpop.structure.local.traced import TracedModel
+from jaxpop.structure.plates import plate_terms
+from jaxpop.structure.traced import TracedModel
 from tests.local import weak
 
 

@@ -11,9 +11,9 @@ from jaxpop.moves.local import shared
 from jaxpop.moves.local.proposals import KINDS
 from jaxpop.moves.local.steps import REDRAWN, Pace
 from jaxpop.moves.move import ChainMove
+from jaxpop.moves.plate_walk import PlateWalk
 from jaxpop.population.local import LocalSweep
 from jaxpop.structure.local.discovery import discover_local
-from jaxpop.structure.local.traced import TracedModel
 from tests.local import weak
 from tests.support.invariance import Bench
 
@@ -99,25 +99,20 @@ def test_the_whole_sweep_on_two_rungs(function):
 
 @dataclass(frozen=True)
 class SharedWalk(ChainMove):
-    of_plate: bool
     labels = ("walk",)
 
     def step(self, key, chain, model, rung, tuning):
         steps, heat = shared.first_steps(model, chain.position), rung.inverse_temperature
-        if self.of_plate:
-            traced = TracedModel(model, chain.position)
-            moved = shared.walk_plate(key, model, traced, chain, heat, "x", steps["x"], 0.0)
-        else:
-            moved = shared.walk_numbers(key, model, chain, heat, steps, ["x"], jnp.int32(0), 0.0)
+        moved = shared.walk_numbers(key, model, chain, heat, steps, ["x"], jnp.int32(0), 0.0)
         return moved[0], {"walk": moved[2]}
 
 
 @pytest.mark.slow
 @pytest.mark.reference
-@pytest.mark.parametrize("of_plate", [False, True])
-def test_each_walk_of_the_shared_sites(of_plate):
+@pytest.mark.parametrize("move", [SharedWalk(), PlateWalk("x")], ids=["numbers", "plate"])
+def test_each_walk_of_the_shared_sites(move):
     two_rungs = bench(weak.knots_at_unknown_points, (1.0, 0.5))
-    two_rungs.check(SharedWalk(of_plate), ["likelihood", "prior"], steps=8)
+    two_rungs.check(move, ["likelihood", "prior"], steps=8)
 
 
 def test_a_round_is_exact_for_all_that_its_stand_in_leaves_out():

@@ -1,5 +1,6 @@
 """Which proposals a model gets, what each costs, and the order that a turn makes them in."""
 
+import math
 from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from jaxpop.moves.guided.proposals.protocol import Proposal
 from jaxpop.moves.guided.proposals.whole import whole_step
 from jaxpop.moves.guided.shapes import WHOLE_NORMALS, Joint, whole_size, whole_slots
 from jaxpop.moves.move import ChainMove
+from jaxpop.moves.plate_walk import PlateWalk
 from jaxpop.moves.several_births import SeveralBirths
 from jaxpop.moves.split_merge import SplitMerge
 from jaxpop.structure.layout import BlockLayout, Layout
@@ -156,6 +158,10 @@ def extras_of(layout: Layout) -> tuple[Extra, ...]:
         for block in layout.blocks
         if block.k_max >= WIDE and block.exchangeable and not layout.costly
     ]
+    shares = {site: math.sqrt(math.prod(shape)) for site, shape in layout.shared.shapes}
+    # Its terms are worked out twice, and then the whole likelihood.
+    cost = 2 * max((_whole_cost(layout, block) for block in layout.blocks), default=1.5)
+    extras += [Extra(PlateWalk(site), "shared", cost, share=shares[site]) for site in layout.plates]
     # Sums make single components cheap, and a small vector's own normal does as well as gradients.
     loose = [block for block in layout.blocks if not block.additive]
     coupled = bool(loose) and Joint.of(layout).ordered is None

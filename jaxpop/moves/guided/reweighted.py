@@ -24,6 +24,11 @@ class Reweighted(Model):
         self._quick, self._widths = quick, widths
 
     @property
+    def plain(self) -> Model:
+        """The model itself, for a move that traces it."""
+        return self._model
+
+    @property
     def log_k_priors(self) -> dict[str, Array]:
         tables = dict(self._model.log_k_priors)
         if self._log_weights is not None:

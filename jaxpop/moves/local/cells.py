@@ -13,8 +13,8 @@ from jaxpop.moves.local.regions import Regions, Signed
 from jaxpop.moves.local.slots import Records, Slots
 from jaxpop.structure.local.layout import LocalLayout
 from jaxpop.structure.local.sparse import Pieces, large_product
-from jaxpop.structure.local.traced import TracedModel
 from jaxpop.structure.local.voronoi import owners
+from jaxpop.structure.traced import TracedModel
 
 _ROOM, _USUAL, _WANTED = 11, 7, 4.5
 _SIZE_SPREAD = 0.7  # of the log of the box's volume, so that a dense cluster gets its turn

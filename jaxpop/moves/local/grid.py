@@ -15,8 +15,8 @@ from jaxpop.moves.local.regions import Regions, Signed
 from jaxpop.moves.local.slots import Records, Slots
 from jaxpop.structure.local.entries import Entries, Index, PointTerms
 from jaxpop.structure.local.layout import LocalLayout
-from jaxpop.structure.local.marks import Call
-from jaxpop.structure.local.traced import TracedModel
+from jaxpop.structure.marks import Call
+from jaxpop.structure.traced import TracedModel
 
 _ROOM = 10
 _VECTOR = 8  # a tile's rows are whole vectors long

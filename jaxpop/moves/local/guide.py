@@ -13,7 +13,7 @@ from jaxpop.core.state import Position
 from jaxpop.moves.local.slots import Records
 from jaxpop.structure.local.entries import PointTerms
 from jaxpop.structure.local.layout import LocalLayout
-from jaxpop.structure.local.traced import TracedModel
+from jaxpop.structure.traced import TracedModel
 
 _CANDIDATES, _TRIAL_VALUES, _MOST_ROWS = 32, 128, 4096
 _PRIOR_RANGE = 9.0  # in the scales of its logistic stand-in

@@ -16,7 +16,7 @@ from jaxpop.moves.local.regions import Regions, Signed
 from jaxpop.moves.local.slots import Records, Slots
 from jaxpop.structure.local.entries import Index, PointTerms
 from jaxpop.structure.local.layout import LocalLayout
-from jaxpop.structure.local.traced import TracedModel
+from jaxpop.structure.traced import TracedModel
 
 _ROOM = 7
 _FREE_SHARE = 0.7

@@ -10,7 +10,7 @@ from jaxpop.core.state import Block, Position, PyTree
 from jaxpop.moves.local.guide import Guide
 from jaxpop.moves.local.slots import Records, Slots
 from jaxpop.structure.local.layout import LocalLayout
-from jaxpop.structure.local.traced import TracedModel
+from jaxpop.structure.traced import TracedModel
 
 
 class Signed(NamedTuple):

@@ -1,18 +1,15 @@
-"""Walks of the shared sites: one number at a time, and a whole plate in one pass."""
+"""Walks of the shared sites: one number at a time."""
 
 from collections.abc import Collection
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxpop.core import noise
-from jaxpop.core.metropolis import Tally, accept, empty_tally, likelihood_term, temper
+from jaxpop.core.metropolis import Tally, accept, empty_tally, likelihood_term
 from jaxpop.core.model import Model, evaluate
 from jaxpop.core.state import Chain, Position, Sites, select
-from jaxpop.structure.local.plates import plate_terms
-from jaxpop.structure.local.traced import TracedModel
 
 _MOST_IN_A_SWEEP = 8
 _WANTED_ACCEPTANCE = 0.4
@@ -59,33 +56,3 @@ def walk_numbers(
     start = chain, model.log_prior(chain.position), sizes, empty_tally()
     chain, _, sizes, tally = lax.fori_loop(0, count, walk, start) if count else start
     return chain, steps | unravel(sizes), tally
-
-
-def walk_plate(
-    key: Array,
-    model: Model,
-    traced: TracedModel,
-    chain: Chain,
-    heat: Array,
-    site: str,
-    sizes: Array,
-    gain: Array,
-) -> tuple[Chain, Array, Tally]:
-    """Each number is accepted alone, by the terms that only it enters."""
-    found = plate_terms(traced, site)
-    assert found is not None
-    step_key, accept_key = noise.split(key)
-    position, old = chain.position, chain.position.shared[site]
-    # Heavy tails carry a number between the modes that a wavy field gives it.
-    new = old + sizes * noise.cauchy(step_key, old.shape)
-
-    def at(value: Array) -> Position:
-        return position._replace(shared=position.shared | {site: value})
-
-    both = jax.vmap(lambda value: traced.values(found, at(value)))(jnp.stack([old, new]))
-    prior, *changes = ((pair[1] - pair[0]).reshape(old.shape) for pair in both)
-    terms = {"likelihood": temper(heat, sum(changes, jnp.zeros(()))), "prior": prior}
-    accepted, tally = accept(accept_key, terms)
-    sizes *= jnp.exp(gain * (accepted - _WANTED_ACCEPTANCE))
-    tally = Tally(*(count.sum(dtype=jnp.int32) for count in tally))
-    return evaluate(model, at(jnp.where(accepted, new, old))), sizes, tally

@@ -10,7 +10,7 @@ from jax import Array
 from jaxpop.core.form import stored
 from jaxpop.core.state import Position
 from jaxpop.structure.local.layout import LocalLayout
-from jaxpop.structure.local.traced import TracedModel
+from jaxpop.structure.traced import TracedModel
 
 
 class Slots(NamedTuple):

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxpop.structure.local.chart import Chart, fitted
 from jaxpop.structure.local.draws import PriorDraws
-from jaxpop.structure.local.marks import Call, calls_in
-from jaxpop.structure.local.traced import TracedModel
+from jaxpop.structure.marks import Call, calls_in
 from jaxpop.structure.slots import Coupled
+from jaxpop.structure.traced import TracedModel
 
 # Below these the general sweep does well, and it gives the evidence at no extra cost.
 LEAST_SLOTS, _LEAST_SOURCES = 32, 50

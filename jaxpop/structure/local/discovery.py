@@ -20,11 +20,11 @@ from jaxpop.structure.local.chart import Chart, fitted
 from jaxpop.structure.local.draws import PriorDraws
 from jaxpop.structure.local.entries import Entries, Index, PointTerms
 from jaxpop.structure.local.layout import LocalLayout
-from jaxpop.structure.local.marks import Call, calls_in
-from jaxpop.structure.local.plates import plate_terms
 from jaxpop.structure.local.sparse import large_product, sizes_if_sparse
-from jaxpop.structure.local.traced import TracedModel
+from jaxpop.structure.marks import Call, calls_in
+from jaxpop.structure.plates import plate_terms
 from jaxpop.structure.slots import Coupled
+from jaxpop.structure.traced import TracedModel
 
 _CLOSE = 1e-4  # of a range
 _FAINT = 1e-4  # of a source's peak, where its reach is taken to end

@@ -14,7 +14,7 @@ from jaxpop.core import noise
 from jaxpop.core.compiling import RUN_ONCE, jit
 from jaxpop.core.state import Position
 from jaxpop.structure.coordinates import Coordinates
-from jaxpop.structure.local.traced import TracedModel
+from jaxpop.structure.traced import TracedModel
 
 _POSITIONS, _COMPONENTS = 8, 512
 

@@ -15,9 +15,9 @@ from jax import Array
 
 from jaxpop.core.state import Position
 from jaxpop.structure.graph import Node, bind
-from jaxpop.structure.local.traced import TracedModel
 from jaxpop.structure.rewriting import quick_rule
 from jaxpop.structure.slots import ELEMENTWISE, Coupled
+from jaxpop.structure.traced import TracedModel
 
 Index = tuple[Any, ...]
 Supplied = Mapping[int, Callable[[Index], Array]]

@@ -5,8 +5,8 @@ from typing import Any
 
 from jaxpop.structure.coordinates import Coordinates
 from jaxpop.structure.local.chart import Chart
-from jaxpop.structure.local.marks import Call, calls_in
-from jaxpop.structure.local.traced import TracedModel
+from jaxpop.structure.marks import Call, calls_in
+from jaxpop.structure.traced import TracedModel
 
 
 def _measured(default: Any = ()) -> Any:

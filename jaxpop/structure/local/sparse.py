@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxpop.core.state import Position
-from jaxpop.structure.local.traced import TracedModel
+from jaxpop.structure.traced import TracedModel
 
 _PIECE = 8  # entries of a row
 _LEAST_ENTRIES, _MOST_FILLED = 50_000, 0.05

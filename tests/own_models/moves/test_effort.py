@@ -136,3 +136,16 @@ def test_only_a_wide_block_that_takes_prior_draws_readily_goes_unsearched(k_max,
     layout = Layout((block,), Coordinates.unbounded({}))
     tallies = [[1000, accepted * (label == "birth"), 0] for label in labels_of(layout)]
     assert effort.is_a_crowd(layout, block, np.array(tallies)) == crowd
+
+
+def with_effects(y, mixing):
+    scale = numpyro.sample("scale", dist.HalfNormal(1.0))
+    effect = numpyro.sample("effect", dist.LogNormal(0.0, scale).expand([len(y)]))
+    numpyro.sample("y", dist.Poisson(effect + jnp.roll(effect, 1) if mixing else effect), obs=y)
+
+
+@pytest.mark.parametrize("mixing", [False, True])
+def test_a_plate_has_its_own_walk_only_if_its_numbers_share_no_term(mixing):
+    layout = discover(jaxpop.from_numpyro(with_effects, np.arange(9), mixing))
+    assert ("plate walk of effect" in labels_of(layout)) != mixing
+    assert len(layout.outside_plates) == (10 if mixing else 1)

@@ -29,7 +29,7 @@ _LOG_LEAST_STEP = -3.5
 def walk(
     block: BlockLayout | None, setting: Setting, state: State, random: Randomness, _: Array
 ) -> Proposal:
-    """Move one number of a component, or of the shared sites.
+    """Move one number of a component, or of the shared sites that no plate walk moves.
 
     The scale is near the adapted one, or anywhere from there to the prior's width, since sharp
     and vague components coexist. The step is symmetric.
@@ -38,6 +38,8 @@ def walk(
     coordinates = setting.layout.shared if block is None else block.coordinates
     k = jnp.int32(1) if block is None else point.ks[block.name]
     slot, number = pick(slot_draw, k), pick(number_draw, coordinates.size)
+    if block is None and len(loose := setting.layout.outside_plates) not in (0, coordinates.size):
+        number = take(jnp.asarray(loose, jnp.int32), pick(number_draw, len(loose)))
     old = point.shared if block is None else component(state, block, slot)
 
     near = setting.scales.log_steps["" if block is None else block.name]

@@ -25,7 +25,7 @@ class Parts(NamedTuple):
 
 
 class TracedModel:
-    """For a model of one block. Values go by their numbers in the graph."""
+    """Values go by their numbers in the graph. `block` and `k_max` serve a model of one block."""
 
     def __init__(self, model: Any, position: Position) -> None:
         jaxpr, parts = jax.make_jaxpr(type(model).parts, return_shape=True)(model, position)
@@ -34,8 +34,8 @@ class TracedModel:
         own = graph.inputs[len(self._model) :]
         self.inputs: Any = jax.tree.unflatten(jax.tree.structure(position), own)
         self.outputs: Any = jax.tree.unflatten(jax.tree.structure(parts), graph.outputs)
-        (self.block,) = position.blocks
-        self.k_max = position.blocks[self.block].k_max
+        self.block = next(iter(position.blocks), "")
+        self.k_max = position.blocks[self.block].k_max if self.block else 0
         self.producers = {number: node for node in graph.nodes for number in node.outputs}
         self.shapes: dict[int, tuple[int, ...]] = {}
         self.types: dict[int, Any] = {}

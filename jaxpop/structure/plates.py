@@ -2,12 +2,12 @@
 
 import math
 
-from jaxpop.structure.local.marks import calls_in
-from jaxpop.structure.local.traced import TracedModel
+from jaxpop.structure.marks import calls_in
 from jaxpop.structure.slots import ELEMENTWISE
+from jaxpop.structure.traced import TracedModel
 
 # These keep the order of the entries, if they keep their count.
-_KEEPING = ELEMENTWISE | {"name", "broadcast_in_dim", "reshape", "squeeze"}
+_KEEPING = ELEMENTWISE | {"name", "broadcast_in_dim", "reshape", "squeeze", "reduce_sum"}
 
 
 def plate_terms(traced: TracedModel, site: str) -> list[int] | None:
@@ -32,7 +32,7 @@ def plate_terms(traced: TracedModel, site: str) -> list[int] | None:
         if keeps and read and read <= aligned and math.prod(traced.shapes[outputs[0]]) == size:
             aligned.update(outputs)
     parts = traced.outputs
-    total = traced.producers.get(parts.log_priors[site])
+    total = traced.producers.get(parts.log_priors.get(site))
     elsewhere = [number for other, number in parts.log_priors.items() if other != site]
     elsewhere += [*parts.by_slot.values(), *parts.log_k_priors.values(), parts.log_prior_weight]
     if size < 2 or not total or total.equation.primitive.name != "reduce_sum":
