@@ -47,7 +47,9 @@ def test_the_gallery_runs(run):
     """In one process, with every run cut short."""
     pages = list(filter(script_of, GALLERY))
     names = [page.stem for page in pages]
-    printed = run(sys.executable, ROOT / "experiments" / "gallery.py", "--check", *names)
+    command = sys.executable, ROOT / "experiments" / "gallery.py", "--check", *names
+    # Runs so short would never repay an optimised program.
+    printed = run(*command, XLA_FLAGS="--xla_backend_optimization_level=0")
     assert re.findall("Ran (.+)", printed) == [page.name for page in pages]
 
 
