@@ -15,6 +15,7 @@ from jaxpop.structure.plates import plate_terms
 from jaxpop.structure.traced import TracedModel
 
 WANTED_ACCEPTANCE = 0.4
+_FAR = 200  # nats of the prior, either way: a NaN so far out is no fault of the model
 _EACH = "each number of the plate"
 
 
@@ -67,7 +68,7 @@ def walk(
     both = jax.vmap(lambda value: traced.values(found, at(value)))(jnp.stack([old, new]))
     prior, *changes = ((pair[1] - pair[0]).reshape(old.shape) for pair in both)
     terms = {"likelihood": temper(heat, sum(changes, jnp.zeros(()))), "prior": prior}
-    accepted, tally = accept(accept_key, terms)
+    accepted, tally = accept(accept_key, terms, allowed=jnp.abs(prior) < _FAR)
     return evaluate(model, at(jnp.where(accepted, new, old))), tally
 
 

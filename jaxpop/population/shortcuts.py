@@ -55,7 +55,10 @@ def without(layout: Layout, shortcut: str) -> Layout:
         return replace(layout, blocks=blocks, baseline=(), cancels=False)
     if shortcut == SUBTRACTION:
         return replace(layout, cancels=True)
-    return replace(layout, widths=()) if shortcut == FEWER_SLOTS else replace(layout, quick=False)
+    if shortcut == FEWER_SLOTS:
+        return replace(layout, widths=())
+    # A plate's terms are worked out with the quick functions too.
+    return replace(layout, quick=False, plates=())
 
 
 def _chosen(layout: Layout, heats: np.ndarray, sweeps: int) -> tuple[np.ndarray, ...]:

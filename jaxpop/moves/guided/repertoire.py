@@ -51,7 +51,7 @@ def repertoire_of(
     )
     # They do what the costly proposals and the gradients would, for every component at once.
     replaced = [kind.labels[0] for kind in kinds_of(layout) if kind.cost > 1]
-    replaced += [extra.move.labels[0] for extra in extras_of(layout)]
+    replaced += [extra.move.labels[0] for extra in extras_of(layout) if extra.family != "shared"]
     return Repertoire((*collapsed, *added), frozenset(replaced))
 
 

@@ -15,8 +15,10 @@ from jaxpop.core.state import take
 from jaxpop.moves.guided.held import HoldingSums
 from jaxpop.moves.guided.kinds import kinds_of, labels_of
 from jaxpop.moves.guided.one_chain import first_shapes
+from jaxpop.moves.guided.repertoire import repertoire_of
 from jaxpop.moves.guided.scales import first_scales
 from jaxpop.moves.guided.turn import take_turn
+from jaxpop.moves.linear.surrogate import Coefficients
 from jaxpop.moves.several_births import SeveralBirths
 from jaxpop.population.paper_moves import Candidate
 from jaxpop.population.state import Round
@@ -147,5 +149,7 @@ def with_effects(y, mixing):
 @pytest.mark.parametrize("mixing", [False, True])
 def test_a_plate_has_its_own_walk_only_if_its_numbers_share_no_term(mixing):
     layout = discover(jaxpop.from_numpyro(with_effects, np.arange(9), mixing))
-    assert ("plate walk of effect" in labels_of(layout)) != mixing
+    for linear in None, Coefficients((), ()):
+        labels = repertoire_of(layout, (), linear, False).present_labels(layout)
+        assert ("plate walk of effect" in labels) != mixing
     assert len(layout.outside_plates) == (10 if mixing else 1)
