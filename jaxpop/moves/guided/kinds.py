@@ -23,7 +23,7 @@ from jaxpop.structure.layout import BlockLayout, Layout
 CYCLE = 8  # turns, after which a chain's pattern of kinds repeats
 # The bookkeeping of one step costs as much as computing this many numbers.
 STEP_OVERHEAD = 20_000
-_MANY_SHARED = 6
+_MANY_SHARED, _MANY_ORDERED = 6, 12  # numbers
 WIDE = 100  # slots, from which a block may gain or lose several components at a time
 _LEAPFROG_STEPS = 8
 
@@ -162,15 +162,7 @@ def extras_of(layout: Layout) -> tuple[Extra, ...]:
     # Its terms are worked out twice, and then the whole likelihood.
     cost = 2 * max((_whole_cost(layout, block) for block in layout.blocks), default=1.5)
     extras += [Extra(PlateWalk(site), "shared", cost, share=shares[site]) for site in layout.plates]
-    # Sums make single components cheap, and a small vector's own normal does as well as gradients.
-    loose = [block for block in layout.blocks if not block.additive]
-    coupled = bool(loose) and Joint.of(layout).ordered is None
-    if loose and tuple(loose) == layout.blocks[:1] and whole_slots(layout) == loose[0].k_max:
-        coupled = False
-    if layout.has_gradient and not layout.costly and (coupled or layout.shared.size > _MANY_SHARED):
-        # A gradient through padded arrays costs about three whole likelihoods.
-        whole = max((block.k_max / 2 for block in layout.blocks if block.additive), default=1)
-        extras.append(Extra(HamiltonianMove(_LEAPFROG_STEPS), "all", 3 * _LEAPFROG_STEPS * whole))
+    extras += _gradient_moves(layout) if layout.has_gradient and not layout.costly else []
     if tied.can_be_tied(layout):
         # Each iteration differentiates every component, and solves for them all.
         each = _whole_cost(layout, layout.blocks[0]) * (1 + layout.blocks[0].coordinates.size) / 2
@@ -178,6 +170,23 @@ def extras_of(layout: Layout) -> tuple[Extra, ...]:
             Extra(tied.TiedSteps(layout), "tied", 2 * tied.ITERATIONS * each, if_tied=True)
         )
     return tuple(extras)
+
+
+def _gradient_moves(layout: Layout) -> list[Extra]:
+    joint, loose = Joint.of(layout), [block for block in layout.blocks if not block.additive]
+    if joint.ordered in loose and joint.coordinates.size > _MANY_ORDERED:
+        # Such slots can often stand in for each other, as factors do, along long curved ridges.
+        steps = 2 * _LEAPFROG_STEPS
+        return [Extra(HamiltonianMove(steps), "ridges", steps * _whole_cost(layout, joint.ordered))]
+    # Sums make single components cheap, and a small vector's own normal does as well as gradients.
+    coupled = bool(loose) and joint.ordered is None
+    if loose and tuple(loose) == layout.blocks[:1] and whole_slots(layout) == loose[0].k_max:
+        coupled = False
+    if not coupled and layout.shared.size <= _MANY_SHARED:
+        return []
+    # A gradient through padded arrays costs about three whole likelihoods.
+    whole = max((block.k_max / 2 for block in layout.blocks if block.additive), default=1)
+    return [Extra(HamiltonianMove(_LEAPFROG_STEPS), "all", 3 * _LEAPFROG_STEPS * whole)]
 
 
 def _whole_cost(layout: Layout, block: BlockLayout) -> float:

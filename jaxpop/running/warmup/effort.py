@@ -13,7 +13,7 @@ from jaxpop.running.warmup.stages import apartness
 from jaxpop.structure.layout import BlockLayout, Layout
 
 # Of a turn's time, by the first word of a family. Jumps get most, since k is the answer.
-_FAMILY_SHARES = {"jumps": 0.6, "walks": 0.25, "shared": 0.15, "all": 0.25, "tied": 3.0}
+_FAMILY_SHARES = {"jumps": 0.6, "walks": 0.25, "shared": 0.15, "all": 0.25, "ridges": 2, "tied": 3}
 # Every kind keeps this much of an even share: the one that matters may be the one seldom accepted.
 _FLOOR = 0.25
 _MANY_NUMBERS, _FOR_MANY_NUMBERS = 40, 4
@@ -65,6 +65,9 @@ def shares_of_a_turn(
     if "all" in families and layout.shared.size > _MANY_NUMBERS:
         # Walks would take a turn to come round to each number once.
         time[families == "all"] *= _FOR_MANY_NUMBERS
+    if "ridges" in families:
+        # Where the joint normals fit, their draws already go further than gradients would.
+        time[families == "ridges"] *= 1 - rates[names.index(("joint walk",))].min()
     # Two errors that each fall with their own steps have the least sum at this share.
     time[families == "shared"] *= np.sqrt(cost_of_shared)
     tries = time / costs
