@@ -57,7 +57,7 @@ class ChainRota(NamedTuple):
     hot_period: Array  # each hot rung has a turn in one sweep of so many
     flat_period: Array
     log_k_weights: Array  # the flat chain's, in place of the prior on k
-    tour: KGoal
+    goal: KGoal
     round_start: Array  # the sweep
     stride: Array  # sweeps to each draw that is kept
     # [candidates]: each move between chains is tried once in so many hot periods; 0 for never.
@@ -65,11 +65,11 @@ class ChainRota(NamedTuple):
 
 
 class SweepState(NamedTuple):
-    guides: ProposalShapes
-    plan: ChainRota
-    own: RungTuning  # leaves [chains, ...], the flat chain's last
+    shapes: ProposalShapes
+    rota: ChainRota
+    by_chain: RungTuning  # leaves [chains, ...], the flat chain's last
     flat: Chain | None
-    experience: RoundNotes
+    notes: RoundNotes
 
 
 @dataclass(frozen=True)
@@ -137,44 +137,44 @@ class GuidedSweep(PopulationMove):
         return (*self.repertoire.labels(self.layout), *[_EXCHANGE] * self.flat, *between)
 
     @property
-    def memory_name(self) -> str:
+    def tuning_name(self) -> str:
         return "guided sweep"
 
     def counters(self, model: Model) -> dict[str, tuple[int, ...]]:
         return {CROSSINGS: (2, 3, self.layout.blocks[0].k_max + 1)} if self.flat else {}
 
     def audit(self, model: Model, states: PopulationState) -> Mismatch | None:
-        return shortcuts.mismatch(model, self.layout, states, states.tuning[self.memory_name].flat)
+        return shortcuts.mismatch(model, self.layout, states, states.tuning[self.tuning_name].flat)
 
     def without(self, shortcut: str, model: Model) -> "GuidedSweep":
         return replace(self, layout=shortcuts.without(self.layout, shortcut))
 
     def frozen_for_check(self, learnt: SweepState, first: SweepState) -> SweepState:
         # The flat chain starts as a copy of the cold one, so it keeps the prior's weights.
-        return first._replace(guides=learnt.guides, own=learnt.own)
+        return first._replace(shapes=learnt.shapes, by_chain=learnt.by_chain)
 
     def initial_tuning(self, model: Model, chains: Chain) -> SweepState:
         cold, count = take(chains, 0), len(chains.log_likelihood) + self.flat
         table = jnp.asarray(next(iter(model.log_k_priors.values()), jnp.zeros(1)), float)
-        one, tour = jnp.int32(1), KGoal(jnp.int32(0), jnp.int32(0))
+        one, goal = jnp.int32(1), KGoal(jnp.int32(0), jnp.int32(0))
         own = first_tuning(model, self.layout, cold.position, self.repertoire)
         period = _HEAVY_HOT_PERIOD if self.heavy else _FIRST_HOT_PERIOD
         period = period if self.layout.blocks and self.rests else 1
         between = jnp.ones(len(candidates_of(self.layout)), jnp.int32)
         return SweepState(
-            guides=first_shapes(model, self.layout, cold.position, self.repertoire),
-            plan=ChainRota(
+            shapes=first_shapes(model, self.layout, cold.position, self.repertoire),
+            rota=ChainRota(
                 one * period,
                 one * (ASIDE if self.heavy and self.paced else 1),
                 table,
-                tour,
+                goal,
                 0 * one,
                 one,
                 between,
             ),
-            own=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), own),
+            by_chain=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), own),
             flat=cold if self.flat else None,
-            experience=no_notes(
+            notes=no_notes(
                 self.layout, cold, len(self.repertoire.labels(self.layout)), len(between)
             ),
         )
@@ -182,18 +182,22 @@ class GuidedSweep(PopulationMove):
     def step(
         self, key: Array, state: PopulationState, model: Model
     ) -> tuple[PopulationState, dict[str, Any]]:
-        memory: SweepState = state.tuning[self.memory_name]
-        plan, size, layout = memory.plan, state.size, self.layout
+        sweep_state: SweepState = state.tuning[self.tuning_name]
+        rota, size, layout = sweep_state.rota, state.size, self.layout
         turn_key, exchange_key = noise.split(key)
-        into_round = batch_max(state.sweep - plan.round_start)
-        touring = state.adapting & (into_round < plan.tour.sweeps)
+        into_round = batch_max(state.sweep - rota.round_start)
+        seeking = state.adapting & (into_round < rota.goal.sweeps)
         chains, rungs, tables = state.chains, state.rungs, None
-        if memory.flat is not None:
+        if sweep_state.flat is not None:
             prior = jnp.asarray(model.log_k_priors[layout.blocks[0].name], float)
-            weights = plan.tour.drawing(plan.log_k_weights, leading_k(model, memory.flat.position))
-            tables = jnp.stack([prior] * size + [jnp.where(touring, weights, plan.log_k_weights)])
-            chains, rungs = _appended((chains, rungs), (memory.flat, take(rungs, 0)))
-        chains, own, outcome = self._turns(turn_key, model, state, memory, chains, rungs, tables)
+            weights = rota.goal.drawing(
+                rota.log_k_weights, leading_k(model, sweep_state.flat.position)
+            )
+            tables = jnp.stack([prior] * size + [jnp.where(seeking, weights, rota.log_k_weights)])
+            chains, rungs = _appended((chains, rungs), (sweep_state.flat, take(rungs, 0)))
+        chains, own, outcome = self._turns(
+            turn_key, model, state, sweep_state, chains, rungs, tables
+        )
 
         def ends(leaf: Array) -> Array:
             """[2, ...]: the cold chain's and the flat chain's, or the cold chain's again."""
@@ -201,20 +205,20 @@ class GuidedSweep(PopulationMove):
 
         def noted() -> RoundNotes:
             pair, seen = jax.tree.map(ends, (chains, outcome))
-            known = memory.experience
+            known = sweep_state.notes
             jump = self._summaries(take(pair, 0)) - self._summaries(take(state.chains, 0))
             drifted = jnp.abs(seen.drift) > 0.1 + 1e-4 * jnp.abs(pair.log_likelihood).sum(axis=1)
             known = known._replace(
-                tallies=known.tallies + seen.tallies * jnp.stack([True, ~touring])[:, None, None],
+                tallies=known.tallies + seen.tallies * jnp.stack([True, ~seeking])[:, None, None],
                 gaps={name: sums + seen.gaps[name][0] for name, sums in known.gaps.items()},
                 squared_jumps=known.squared_jumps + jump**2,
                 drifts=known.drifts + (drifted.any() & (into_round > 0)),
             )
-            slot = batch_max(into_round // plan.stride) % KEPT_DRAWS
+            slot = batch_max(into_round // rota.stride) % KEPT_DRAWS
             return known.with_draw(slot, layout, pair, seen.jumps[1])
 
-        experience = lax.cond(batch_max(state.adapting), noted, lambda: memory.experience)
-        memory = memory._replace(own=own, experience=experience)
+        notes = lax.cond(batch_max(state.adapting), noted, lambda: sweep_state.notes)
+        sweep_state = sweep_state._replace(by_chain=own, notes=notes)
         ladder = jax.tree.map(lambda leaf: leaf[:size], chains)
         tallies: dict[str, Any] = {
             label: Tally(*outcome.tallies[:size, index].T)
@@ -222,31 +226,29 @@ class GuidedSweep(PopulationMove):
         }
         if self.flat:
             tallies[CROSSINGS] = ends(outcome.crossings)
-            both = jnp.stack([prior, plan.log_k_weights])
-            swaps = ~touring & (plan.flat_period != ASIDE)
+            both = jnp.stack([prior, rota.log_k_weights])
+            swaps = ~seeking & (rota.flat_period != ASIDE)
             pair, tally = flat_chain.exchange(
                 exchange_key, jax.tree.map(ends, chains), layout.blocks[0].name, both, swaps
             )
             tallies[_EXCHANGE] = at_rung(tally, jnp.int32(0), size)
             ladder = put(ladder, jnp.int32(0), take(pair, 0))
-            memory = memory._replace(flat=take(pair, 1))
+            sweep_state = sweep_state._replace(flat=take(pair, 1))
         state = state._replace(chains=ladder)
         if self.crosses and size > 1:
             state, crossed, trials = self._between_chains(
-                noise.fold_in(key, -1), model, state, plan
+                noise.fold_in(key, -1), model, state, rota
             )
-            memory = memory._replace(
-                experience=experience._replace(trials=experience.trials + trials)
-            )
+            sweep_state = sweep_state._replace(notes=notes._replace(trials=notes.trials + trials))
             tallies |= crossed
-        return state._replace(tuning={**state.tuning, self.memory_name: memory}), tallies
+        return state._replace(tuning={**state.tuning, self.tuning_name: sweep_state}), tallies
 
     def _between_chains(
-        self, key: Array, model: Model, state: PopulationState, plan: ChainRota
+        self, key: Array, model: Model, state: PopulationState, rota: ChainRota
     ) -> tuple[PopulationState, Tallies, Array]:
         """Each move that is due, and what it did for the cold chain: see `RoundNotes.trials`."""
         # Resting rungs have nothing new to offer until they have moved.
-        periods = batch_first(plan.between_periods) * batch_max(plan.hot_period)
+        periods = batch_first(rota.between_periods) * batch_max(rota.hot_period)
         bare, trials = state._replace(tuning={}), []
         tallies: Tallies = {}
         for index, (_, move, _) in enumerate(candidates_of(self.layout)):
@@ -269,25 +271,25 @@ class GuidedSweep(PopulationMove):
         key: Array,
         model: Model,
         state: PopulationState,
-        memory: SweepState,
+        sweep_state: SweepState,
         chains: Chain,
         rungs: Rung,
         tables: Array | None,
     ) -> tuple[Chain, RungTuning, Outcome]:
         count = len(rungs.free)
-        guides = memory.guides
+        shapes = sweep_state.shapes
         if self.flat or self.paced:
             # A ladder's populations all have the same, and any ladder's will do for the others.
-            guides = batch_first(guides)
+            shapes = batch_first(shapes)
         turn = partial(
-            advance, model, self.layout, guides, state.adapting, repertoire=self.repertoire
+            advance, model, self.layout, shapes, state.adapting, repertoire=self.repertoire
         )
         given = noise.split(key, count), rungs, tables
         if not self.paced:
-            return jax.vmap(partial(turn, 0))(chains, memory.own, *given)
+            return jax.vmap(partial(turn, 0))(chains, sweep_state.by_chain, *given)
 
         index = jnp.arange(count)
-        hot, flat = batch_max(memory.plan.hot_period), batch_max(memory.plan.flat_period)
+        hot, flat = batch_max(sweep_state.rota.hot_period), batch_max(sweep_state.rota.flat_period)
         periods = jnp.where(index == 0, 1, jnp.where(index < state.size, hot, flat))
         due = (batch_max(state.sweep) + index) % periods == 0
         places = (due & (index < index[:, None])).sum(axis=1)
@@ -300,9 +302,9 @@ class GuidedSweep(PopulationMove):
             at = jnp.argmax(due & (places == place))
             return put(carry, at, turn_at(at, *carry[:2]))
 
-        shapes = jax.eval_shape(turn_at, index[0], chains, memory.own)[2]
-        blank = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
-        return lax.fori_loop(0, due.sum(), one_turn, (chains, memory.own, blank))
+        outlines = jax.eval_shape(turn_at, index[0], chains, sweep_state.by_chain)[2]
+        blank = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), outlines)
+        return lax.fori_loop(0, due.sum(), one_turn, (chains, sweep_state.by_chain, blank))
 
 
 def _appended(rows: PyTree, row: PyTree) -> PyTree:

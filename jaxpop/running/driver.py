@@ -169,8 +169,8 @@ class Driver:
             progress.ladders, progress.log_pseudo_prior = leaders(self.placement, tuned)
             revisions = tuning.revise(progress, runs, self.kernel, self.populations, last=False)
             agreed &= tuning.is_done(even, revisions)
-            lessons = [tuning.lessons(self.kernel, run) for run in runs]
-            self.populations.use_tunings(leaders(self.placement, lessons))
+            learnt_tunings = [tuning.learnt_tunings(self.kernel, run) for run in runs]
+            self.populations.use_tunings(leaders(self.placement, learnt_tunings))
             self.populations.use_ladders(progress.ladders)
             self.populations.use_kernel(tuning.kernel_at(progress, self.kernel))
         progress.seconds["warmup"] += self.pace.lap()

@@ -11,7 +11,7 @@ from jaxpop.moves.birth_death import move_label
 from jaxpop.moves.gradients.hamiltonian import HamiltonianMove
 from jaxpop.moves.guided import tied
 from jaxpop.moves.guided.proposals import births, refit, walks
-from jaxpop.moves.guided.proposals.protocol import Proposal
+from jaxpop.moves.guided.proposals.protocol import ProposedChange
 from jaxpop.moves.guided.proposals.whole import whole_step
 from jaxpop.moves.guided.shapes import WHOLE_NORMALS, Joint, whole_size, whole_slots
 from jaxpop.moves.move import ChainMove
@@ -31,7 +31,7 @@ _LEAPFROG_STEPS = 8
 class Kind(NamedTuple):
     """Kinds that share `propose` share its compiled code, and differ by `variant`."""
 
-    propose: Callable[..., Proposal]
+    propose: Callable[..., ProposedChange]
     labels: tuple[str, ...]  # one, or one for each direction
     block: str | None
     family: str  # kinds that compete for the same share of the time
@@ -41,7 +41,7 @@ class Kind(NamedTuple):
     moves_shared: bool = False
     cost: float = 1.0  # in steps of a walk
     floor: float = 1.0  # on the share that it keeps however seldom it is accepted
-    learnt: bool = False  # of no use until warm-up has learnt its guides
+    learnt: bool = False  # of no use until warm-up has learnt its shapes
     keeps_clusters: bool = False  # leaves `State.clusters` true
     shifts_baseline: bool = False  # only a proposal that never reads the shared sites may
 

@@ -103,7 +103,7 @@ def first_tuning(
 def advance(
     model: Model,
     layout: Layout,
-    guides: ProposalShapes,
+    shapes: ProposalShapes,
     adapting: Array,
     role: Array | int,
     chain: Chain,
@@ -116,7 +116,7 @@ def advance(
     """`role` is 1 for a flat chain that has a pattern of its own, else 0."""
     # Populations share these, unless they are on different ladders. Any one's will then do.
     turns = batch_first(own.turns) % _RATE_CYCLE
-    patterns, rates = batch_first((guides.patterns, guides.rates))
+    patterns, rates = batch_first((shapes.patterns, shapes.rates))
     pattern = take(patterns.reshape(2 * CYCLE, -1), role * CYCLE + turns % CYCLE)
     present = repertoire.present_kinds(layout)
     if gpu_form():
@@ -124,7 +124,7 @@ def advance(
     keys = noise.split(key, 1 + len(own.extras))
     seen = Reweighted(model, log_k_weights, widths=layout.widths)
     chain, steps, drift = take_turn(
-        keys[0], chain, seen, layout, rung, guides, own.scales, pattern, present
+        keys[0], chain, seen, layout, rung, shapes, own.scales, pattern, present
     )
     better = adaptation.adapted(own.scales, model, layout, steps)
 

@@ -8,7 +8,7 @@ from jaxpop.core.batching import batch_max
 from jaxpop.core.form import gpu_form
 from jaxpop.core.state import take
 from jaxpop.moves.guided.kinds import Kind
-from jaxpop.moves.guided.proposals.protocol import Proposal, Setting
+from jaxpop.moves.guided.proposals.protocol import ProposedChange, Setting
 from jaxpop.structure.layout import Point
 from jaxpop.structure.sums import Totals
 
@@ -20,7 +20,7 @@ def new_totals(
     resums: Array,
     old: Totals,
     point: Point,
-    proposed: Proposal,
+    proposed: ProposedChange,
 ) -> tuple[Totals, Array]:
     """After a step of `kinds[index]`, and whether anything was subtracted. The last kind is a
     turn's first, which makes the sums.
@@ -49,7 +49,7 @@ def _updated(
     name: str,
     totals: Totals,
     point: Point,
-    proposed: Proposal,
+    proposed: ProposedChange,
     afresh: Array,
     count: Array,
 ) -> Totals:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxpop.core import noise
 from jaxpop.core.batching import batch_max
@@ -20,7 +21,7 @@ from jaxpop.moves.guided.kinds import Kind, kinds_of
 from jaxpop.moves.guided.proposals.baseline import shifted
 from jaxpop.moves.guided.proposals.protocol import (
     UNIFORMS,
-    Proposal,
+    ProposedChange,
     Randomness,
     Scales,
     Setting,
@@ -34,7 +35,6 @@ from jaxpop.structure.layout import Layout
 from jaxpop.structure.rewriting import quickened
 from jaxpop.structure.sums import flat_totals
 
-_RECORDED = 8  # numbers of a step, before its notes
 _STAY = Kind(lambda setting, state, *_: proposal(setting, state, state.point), (), None, "", 0)
 
 
@@ -52,6 +52,34 @@ class Steps(NamedTuple):
     walked: Array
     log_lengths: Array
     gaps: Array
+
+
+class _Record(NamedTuple):
+    """One step's scalars of `Steps`. They travel as one row, since each array costs a kernel."""
+
+    k: ArrayLike
+    k_change: ArrayLike
+    falls: ArrayLike
+    log_ratio: ArrayLike  # of a turn's first step: how far the log-likelihood had drifted
+    proposed: ArrayLike
+    accepted: ArrayLike
+    invalid: ArrayLike
+    walked: ArrayLike
+
+    def row(self, notes: Array) -> Array:
+        return jnp.append(jnp.stack([jnp.asarray(value, float) for value in self]), notes)
+
+
+def _read(rows: Array, pattern: Any) -> tuple[Steps, Array]:
+    """The steps after the first, and the drift."""
+    scalars, notes = jnp.split(rows, [len(_Record._fields)], axis=1)
+    first, rest = _Record(*scalars[0]), dict(zip(_Record._fields, scalars[1:].T, strict=True))
+    log_ratio = rest.pop("log_ratio")
+    counts = {name: column.astype(jnp.int32) for name, column in rest.items()}
+    log_lengths, gaps = jnp.split(notes[1:], 2, axis=1)
+    kind = jnp.asarray(pattern[1:])
+    steps = Steps(kind, log_ratio=log_ratio, log_lengths=log_lengths, gaps=gaps, **counts)
+    return steps, jnp.asarray(first.log_ratio)
 
 
 def crossings(steps: Steps, size: int) -> Array:
@@ -72,7 +100,7 @@ def take_turn(
     model: Model,
     layout: Layout,
     rung: Rung,
-    guides: ProposalShapes,
+    shapes: ProposalShapes,
     scales: Scales,
     pattern: Any,
     present: np.ndarray | None = None,
@@ -83,19 +111,19 @@ def take_turn(
     """
     sums = HoldingSums(model, chain.position, layout)
     ranges = {block.name: k_range(model, rung, block.name) for block in layout.blocks}
-    setting = Setting(model, layout, sums, rung, guides, scales, ranges)
+    setting = Setting(model, layout, sums, rung, shapes, scales, ranges)
     point = layout.point(chain.position)
     clusters = {}
     for block in layout.blocks:
-        known, coordinates = guides.clusters[block.name], block.coordinates
+        known, coordinates = shapes.clusters[block.name], block.coordinates
         distances = partial(known.squared_distances, coordinates=coordinates)
         working = coordinates.working(point.rows[block.name])
         clusters[block.name] = jax.vmap(known.nearest)(jax.vmap(distances)(working))
     # Zeros of this chain's own, or vmap would go over the whole loop twice.
     zero = jnp.zeros((), float) * jnp.isnan(chain.log_likelihood[0])
     zeros = jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), sums.zeros)
-    shapes = jax.eval_shape(sums.held, chain.position)
-    held = [jnp.full(like.shape, zero, like.dtype) for like in shapes]
+    outlines = jax.eval_shape(sums.held, chain.position)
+    held = [jnp.full(like.shape, zero, like.dtype) for like in outlines]
     state = State(point, clusters, zeros, zero, chain.log_likelihood, held, held)
 
     # The first step proposes no change, and is always accepted: it makes the sums.
@@ -106,16 +134,11 @@ def take_turn(
     compiled = kinds if present is None else compress(kinds, [*present, True])
     every = list(dict.fromkeys(kind.propose for kind in compiled))
     for branches, run in _runs(kinds, pattern) if fixed else [(every, slice(None))]:
-        step: Any = partial(_step, setting, batch_max(guides.resums), branches)
+        step: Any = partial(_step, setting, batch_max(shapes.resums), branches)
         state, part = lax.scan(step, state, jax.tree.map(lambda leaf, run=run: leaf[run], given))
         seen.append(part)
-    records, notes = jnp.split(jnp.concatenate(seen), [_RECORDED], axis=1)
-    notes = notes.reshape(len(notes), 2, widest(layout))
-    k, k_change, falls, log_ratio, *counts = records[1:].T
-    whole = [column.astype(jnp.int32) for column in (k, k_change, falls, *counts)]
-    columns = *whole[:3], log_ratio, *whole[3:], *notes[1:].swapaxes(0, 1)
-    steps = Steps(jnp.asarray(pattern[1:]), *columns)
-    return Chain(layout.position(state.point), state.log_likelihood), steps, records[0, 3]
+    steps, drift = _read(jnp.concatenate(seen), pattern)
+    return Chain(layout.position(state.point), state.log_likelihood), steps, drift
 
 
 def _runs(kinds: tuple[Kind, ...], pattern: np.ndarray) -> Iterator[tuple[list[Callable], slice]]:
@@ -149,7 +172,7 @@ def _step(
     kinds = (*kinds_of(layout), _STAY)
     first = index == len(kinds) - 1
     compiled = jnp.array([kind.propose in branches for kind in kinds])[index]
-    proposed: Proposal = lax.switch(
+    proposed: ProposedChange = lax.switch(
         jnp.array(
             [branches.index(kind.propose) if kind.propose in branches else 0 for kind in kinds]
         )[index],
@@ -168,7 +191,7 @@ def _step(
     terms = {"own": proposed.log_ratio}
     if layout.baseline:
         shifts = jnp.array([kind.shifts_baseline for kind in kinds])[index]
-        response = setting.guides.response
+        response = setting.shapes.response
         shared, inside, jacobian = shifted(layout, response, point.shared, state.totals, totals)
         point = point._replace(shared=jnp.where(shifts, shared, point.shared))
         terms["baseline"] = jnp.where(shifts, jacobian, 0)
@@ -198,22 +221,21 @@ def _step(
     accepted, tally = accept(accept_key, terms, proposed=proposed.possible, allowed=allowed)
 
     k_changes = [proposed.point.ks[b.name] - state.point.ks[b.name] for b in layout.blocks]
-    record = [
-        state.point.ks[layout.blocks[0].name] if layout.blocks else 0,
-        k_changes[0] if k_changes else 0,
-        sum(k_changes) < 0,
-        jnp.where(first, terms["likelihood"], log_ratio),
-        *tally,
-        proposed.walked,
-    ]
+    record = _Record(
+        k=state.point.ks[layout.blocks[0].name] if layout.blocks else 0,
+        k_change=k_changes[0] if k_changes else 0,
+        falls=sum(k_changes) < 0,
+        log_ratio=jnp.where(first, terms["likelihood"], log_ratio),
+        walked=proposed.walked,
+        **tally._asdict(),
+    )
     moves = accepted | first
     new = State(point, proposed.clusters, totals, log_prior, log_likelihood, [], [])
     both = _in_place_if(stale, lambda new, two: (select(new, *two),) * 2, moves, (held, state.held))
     new = select(moves, new, state._replace(held=[], spare=[]))._replace(
         spare=both[0], held=both[1]
     )
-    recorded = jnp.stack([jnp.asarray(value, float) for value in record])
-    return new, jnp.append(recorded, proposed.notes)
+    return new, record.row(proposed.notes)
 
 
 def _in_place_if(needed: Array, update: Callable, given: PyTree, tree: PyTree) -> PyTree:

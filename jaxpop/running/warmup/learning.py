@@ -34,7 +34,7 @@ from jaxpop.structure.evaluation import as_stored, compile_log_densities, in_bat
 from jaxpop.structure.layout import BlockLayout, Point
 
 # Earlier rounds show little but the starts.
-_FIRST_LESSON, _SHORTEST_LESSON = 8, 30
+_FIRST_LEARNT_FROM, _LEAST_TO_LEARN_FROM = 8, 30
 _AT_ONCE = 128
 _FEWEST_TRIALS = 100
 _SEARCH_PATIENCE = 2400  # sweeps, after which warm-up no longer waits for it
@@ -55,27 +55,27 @@ class LearningSweep(GuidedSweep):
             baseline_response(model, self.layout, Point(*blank))
 
     def revise(self, model: Model, states: PopulationState, finished: Round) -> Revision:
-        memory: SweepState = states.tuning[self.memory_name]
-        learner = _Learner(self, RoundDraws(model, self.layout, memory, finished), states)
+        sweep_state: SweepState = states.tuning[self.tuning_name]
+        learner = _Learner(self, RoundDraws(model, self.layout, sweep_state, finished), states)
         if finished.last:
             learner.finish()
-        elif finished.done >= _FIRST_LESSON:
+        elif finished.done >= _FIRST_LEARNT_FROM:
             learner.learn()
         stride = -(-finished.done // KEPT_DRAWS)
-        guides, plan = jax.tree.map(
+        shapes, rota = jax.tree.map(
             lambda new, old: np.broadcast_to(new, old.shape),
-            (learner.guides, learner.plan._replace(round_start=finished.done, stride=stride)),
-            (memory.guides, memory.plan),
+            (learner.shapes, learner.rota._replace(round_start=finished.done, stride=stride)),
+            (sweep_state.shapes, sweep_state.rota),
         )
         if self.flat:
-            weights = as_stored(plan.log_k_weights[0]).tolist()
+            weights = as_stored(rota.log_k_weights[0]).tolist()
             learner.findings["log_k_weights"] = [w if w > -np.inf else None for w in weights]
-        blank = jax.tree.map(np.zeros_like, memory.experience)
+        blank = jax.tree.map(np.zeros_like, sweep_state.notes)
         blank = blank._replace(log_likelihoods=blank.log_likelihoods + np.nan)
-        tuning = {self.memory_name: SweepState(guides, plan, learner.own, learner.flat, blank)}
+        tuning = {self.tuning_name: SweepState(shapes, rota, learner.by_chain, learner.flat, blank)}
         revised = states._replace(tuning=states.tuning | tuning)
         # Without a block, hot rungs rest only on an impassable ladder, which tuning may mend.
-        rests = bool(self.layout.blocks) and int(learner.plan.hot_period) >= effort.LONGEST_PERIOD
+        rests = bool(self.layout.blocks) and int(learner.rota.hot_period) >= effort.LONGEST_PERIOD
         return Revision(
             revised,
             learner.settled,
@@ -87,7 +87,7 @@ class LearningSweep(GuidedSweep):
 
     def on_rungs(self, tuning: SweepState, order: np.ndarray) -> SweepState:
         rows = np.append(order, [-1] * self.flat).astype(int)
-        return tuning._replace(own=jax.tree.map(lambda leaf: leaf[:, rows], tuning.own))
+        return tuning._replace(by_chain=jax.tree.map(lambda leaf: leaf[:, rows], tuning.by_chain))
 
 
 @jit
@@ -103,10 +103,17 @@ class _Learner:
     """Findings whose names start with "_" are kept only from one round to the next."""
 
     def __init__(self, sweep: LearningSweep, drawn: RoundDraws, states: PopulationState) -> None:
-        memory, self._chains = states.tuning[sweep.memory_name], states.chains
-        self.sweep, self.drawn, self.layout, self.flat = sweep, drawn, sweep.layout, memory.flat
-        self.own, self.apart, self.wants_rungs = memory.own, False, False
-        self.guides, self.plan = jax.tree.map(lambda leaf: leaf[0], (memory.guides, memory.plan))
+        sweep_state, self._chains = states.tuning[sweep.tuning_name], states.chains
+        self.sweep, self.drawn, self.layout, self.flat = (
+            sweep,
+            drawn,
+            sweep.layout,
+            sweep_state.flat,
+        )
+        self.by_chain, self.apart, self.wants_rungs = sweep_state.by_chain, False, False
+        self.shapes, self.rota = jax.tree.map(
+            lambda leaf: leaf[0], (sweep_state.shapes, sweep_state.rota)
+        )
         self.findings, self.settled = dict(drawn.round.findings), True
 
     def learn(self) -> None:
@@ -117,24 +124,24 @@ class _Learner:
             draws = jax.tree.map(lambda a, b: np.concatenate([a, b, b]), draws, fewer[0])
         clusters = {block.name: self._clusters(block, draws) for block in layout.blocks}
         gaps = {
-            name: learn_gap(self.guides.gaps[name], sums.sum(axis=0))
-            for name, sums in drawn.experience.gaps.items()
+            name: learn_gap(self.shapes.gaps[name], sums.sum(axis=0))
+            for name, sums in drawn.notes.gaps.items()
         }
-        self.guides = self.guides._replace(clusters=clusters, gaps=gaps)
+        self.shapes = self.shapes._replace(clusters=clusters, gaps=gaps)
         if layout.baseline:
             best = drawn.state_of(int(drawn.scores.argmax()))
             response = baseline_response(drawn.model, layout, best)
-            self.guides = self.guides._replace(response=response)
-        if self.guides.whole is not None:
+            self.shapes = self.shapes._replace(response=response)
+        if self.shapes.whole is not None:
             cold_ks = drawn.cold.ks[layout.blocks[0].name]
             whole = learn_whole_states(layout, drawn.draws, cold_ks, drawn.generator)
-            self.guides = self.guides._replace(whole=whole)
+            self.shapes = self.shapes._replace(whole=whole)
         guesses = self._learn_joint()
         if fewer is not None:
             guesses = k_weights.laplace_guesses(layout, clusters[layout.blocks[0].name], *fewer)
         if self.sweep.flat and self._is_a_crowd(layout.blocks[0]):
             self._set_flat_aside()
-        elif self.plan.flat_period == ASIDE:
+        elif self.rota.flat_period == ASIDE:
             self._descend()
         elif self.sweep.flat:
             self._reweight(guesses, None if fewer is None else fewer[0])
@@ -147,24 +154,24 @@ class _Learner:
         searches = self.findings.get("_searches", {})
         self.findings = {name: value for name, value in self.findings.items() if name[0] != "_"}
         if "additive" in self.findings and len(drawn.kept):
-            found = joint.evidence_by_k(drawn, self.guides.joint)
+            found = joint.evidence_by_k(drawn, self.shapes.joint)
             self.findings["log_evidence_at"] = {str(k): list(pair) for k, pair in found.items()}
         self.findings["unfinished_searches"] = {
             name: known["candidates"] for name, known in searches.items() if not known["thorough"]
         }
         if self.sweep.flat and not self._is_a_crowd(layout.blocks[0]):
-            if len(drawn.kept) and self.plan.flat_period == 1:
+            if len(drawn.kept) and self.rota.flat_period == 1:
                 freed = k_weights.without_traps(
-                    self.plan.log_k_weights, self._jumps(), self._commonest()
+                    self.rota.log_k_weights, self._jumps(), self._commonest()
                 )
-                self.plan = self.plan._replace(log_k_weights=freed)
+                self.rota = self.rota._replace(log_k_weights=freed)
             visited = np.unique(drawn.cold.ks[layout.blocks[0].name])
-            everywhere = len(visited) == np.isfinite(self.plan.log_k_weights).sum()
-            self.plan = self.plan._replace(flat_period=_SELDOM_FLAT if everywhere else _OFTEN_FLAT)
+            everywhere = len(visited) == np.isfinite(self.rota.log_k_weights).sum()
+            self.rota = self.rota._replace(flat_period=_SELDOM_FLAT if everywhere else _OFTEN_FLAT)
         if self.sweep.paced:
-            self.findings["hot_period"] = int(self.plan.hot_period)
+            self.findings["hot_period"] = int(self.rota.hot_period)
         if self.sweep.crosses:
-            periods = (self.plan.between_periods * self.plan.hot_period).tolist()
+            periods = (self.rota.between_periods * self.rota.hot_period).tolist()
             self.findings["tries_a_sweep"] = {
                 each.name: period and 1 / period
                 for each, period in zip(candidates_of(layout), periods, strict=True)
@@ -178,12 +185,12 @@ class _Learner:
     def _grow(self) -> None:
         """Add moves if those so far are not enough, and give any on trial what they have earned."""
         sweep, drawn, layout = self.sweep, self.drawn, self.layout
-        trials = drawn.experience.trials.sum(axis=0)
+        trials = drawn.notes.trials.sum(axis=0)
         if "_tried" not in self.findings and trials[:, 0].min() >= _FEWEST_TRIALS:
             steps = drawn.populations * drawn.round.sweeps * steps_of(layout)
-            own = drawn.experience.squared_jumps.sum(axis=0) / steps
+            own = drawn.notes.squared_jumps.sum(axis=0) / steps
             periods = stages.earned_periods(candidates_of(layout), trials, own, self._summaries)
-            self.plan, self.findings["_tried"] = self.plan._replace(between_periods=periods), True
+            self.rota, self.findings["_tried"] = self.rota._replace(between_periods=periods), True
         may_cross = sweep.paced and not layout.costly and len(drawn.round.swap_rates) > 0
         if may_cross and not sweep.crosses and stages.needs_help(self._summaries, drawn.round):
             self.findings[CROSSES], self.settled, self.wants_rungs = True, False, sweep.rests
@@ -197,7 +204,7 @@ class _Learner:
         many k's, and under wrong weights its long drift would push the cold chain the other way.
         """
         table = np.asarray(self.drawn.model.log_k_priors[self.layout.blocks[0].name], float)
-        self.plan = self.plan._replace(flat_period=ASIDE, log_k_weights=table, tour=KGoal(0, 0))  # type: ignore[arg-type]
+        self.rota = self.rota._replace(flat_period=ASIDE, log_k_weights=table, goal=KGoal(0, 0))  # type: ignore[arg-type]
         self.flat = jax.tree.map(lambda leaf: leaf[:, 0], self._chains)
 
     def _descend(self) -> None:
@@ -206,30 +213,28 @@ class _Learner:
         if self.flat is not None:
             self._set_flat_aside()
         if not drawn.improves_on(self.findings.get("_descended")):
-            self.plan = self.plan._replace(flat_period=1)
+            self.rota = self.rota._replace(flat_period=1)
         self.findings["_descended"] = drawn.level
 
     def _teach_moves(self) -> None:
         """Let the moves that define `learn` see the cold chains' draws."""
         extras, model = self.sweep.repertoire.extras(self.layout), self.drawn.model
         learners = [index for index, extra in enumerate(extras) if extra.move.learns]
-        if not learners or self.drawn.round.sweeps < _SHORTEST_LESSON:
+        if not learners or self.drawn.round.sweeps < _LEAST_TO_LEARN_FROM:
             return
         points = jax.tree.map(np.concatenate, self.drawn.cold)
         draws = in_batches(partial(_recorded, model), self.layout.position(points), _AT_ONCE)
-        tunings = list(self.own.extras)
+        tunings = list(self.by_chain.extras)
         for index in learners:
             tunings[index] = jax.tree.map(
                 lambda old, new: np.broadcast_to(new, old.shape),
                 tunings[index],
                 extras[index].move.learn(model, draws),
             )
-        self.own = self.own._replace(extras=tuple(tunings))
+        self.by_chain = self.by_chain._replace(extras=tuple(tunings))
 
     def _is_a_crowd(self, block: BlockLayout) -> bool:
-        return effort.is_a_crowd(
-            self.layout, block, self.drawn.experience.tallies[:, 0].sum(axis=0)
-        )
+        return effort.is_a_crowd(self.layout, block, self.drawn.notes.tallies[:, 0].sum(axis=0))
 
     def _clusters(self, block: BlockLayout, draws: Any) -> Any:
         drawn, name, known = self.drawn, block.name, None
@@ -251,30 +256,30 @@ class _Learner:
 
     def _learn_joint(self) -> np.ndarray:
         """Gives log Z(k + 1) / Z(k) where the normals tell it, else NaN."""
-        layout, draws, guides = self.layout, self.drawn.draws, self.guides
+        layout, draws, shapes = self.layout, self.drawn.draws, self.shapes
         ks = draws.ks[layout.blocks[0].name] if layout.blocks else np.zeros(len(draws.shared), int)
         evidence: joint.Evidence = {}
         if joint.is_whole(layout):
-            old = guides.joint if "additive" in self.findings else None
+            old = shapes.joint if "additive" in self.findings else None
             chains = None
-            if self.drawn.round.sweeps >= _SHORTEST_LESSON:
+            if self.drawn.round.sweeps >= _LEAST_TO_LEARN_FROM:
                 positions = jax.tree.map(np.concatenate, self._chains.position)
                 chains = layout.point(positions, (self._chains.log_likelihood[..., 0].size,))
             modes, evidence = joint.whole_modes(self.drawn, old, chains)
-            guides = guides._replace(joint=modes)
+            shapes = shapes._replace(joint=modes)
         elif Joint.of(layout).coordinates.size and Joint.of(layout).ordered is None:
-            guides = guides._replace(joint=joint.shared_modes(layout, ks, draws.shared))
-        count = len(guides.shared_means)
+            shapes = shapes._replace(joint=joint.shared_modes(layout, ks, draws.shared))
+        count = len(shapes.shared_means)
         if layout.blocks and layout.shared.size:
             means, scales = joint.centres_and_scales(ks, draws.shared.astype(float), count)
-            guides = guides._replace(shared_means=means, shared_scales=scales)
-        self.guides = guides
+            shapes = shapes._replace(shared_means=means, shared_scales=scales)
+        self.shapes = shapes
         return np.diff([evidence.get(k, [np.nan])[0] for k in range(count)])
 
     def _eliminated(self) -> tuple[Any, np.ndarray] | None:
         """Good states for the k's below the posterior's, while the weights there are rough."""
         drawn, layout = self.drawn, self.layout
-        if self.plan.flat_period == ASIDE:
+        if self.rota.flat_period == ASIDE:
             return None
         if not self.sweep.flat or not layout.blocks[0].exchangeable:
             return None
@@ -283,7 +288,7 @@ class _Learner:
         best = drawn.state_of(int(drawn.scores.argmax()))
         k, least = (
             int(best.ks[layout.blocks[0].name]),
-            np.isfinite(self.plan.log_k_weights).argmax(),
+            np.isfinite(self.rota.log_k_weights).argmax(),
         )
         balanced = self.findings.get("_balanced")
         if k <= least or 2 * k > drawn.budget(layout.arithmetic):
@@ -293,33 +298,33 @@ class _Learner:
         return k_weights.eliminated(drawn.model, layout, best, int(least))
 
     def _jumps(self) -> np.ndarray:
-        """[3, steps] of the flat chains, but for the time that they took to settle on tour."""
-        kept, plan = self.drawn.kept, self.plan
+        """[3, steps] of the flat chains, but for the time that they took to reach their goals."""
+        kept, rota = self.drawn.kept, self.rota
         slots = (
-            kept[kept * plan.stride >= plan.tour.sweeps / 2] if not self.drawn.round.last else kept
+            kept[kept * rota.stride >= rota.goal.sweeps / 2] if not self.drawn.round.last else kept
         )
-        return np.moveaxis(self.drawn.experience.jumps[:, slots], 2, 0).reshape(3, -1).astype(float)
+        return np.moveaxis(self.drawn.notes.jumps[:, slots], 2, 0).reshape(3, -1).astype(float)
 
     def _commonest(self) -> int:
         return int(np.bincount(self.drawn.cold.ks[self.layout.blocks[0].name][:, -1]).argmax())
 
     def _reweight(self, guesses: np.ndarray, fewer: Any) -> None:
-        drawn, plan, name = self.drawn, self.plan, self.layout.blocks[0].name
+        drawn, rota, name = self.drawn, self.rota, self.layout.blocks[0].name
         jumps = self._jumps()
         trusted = np.array(self.findings.get("_measured", [False] * len(guesses)))
         if drawn.improves_on(self.findings.get("_level")):
             # What was measured belongs to worse states than are known now.
             trusted[:], jumps = False, jumps[:, :0]
-        new = k_weights.reweighted(plan.log_k_weights, jumps, guesses, trusted, self._commonest())
+        new = k_weights.reweighted(rota.log_k_weights, jumps, guesses, trusted, self._commonest())
         self.findings["_measured"] = (new.measured | trusted).tolist()
         self.findings["_balanced"] = new.balanced.tolist()
         self.findings["_level"] = max(drawn.level, self.findings.get("_level", -np.inf))
         self.settled &= k_weights.good_enough(new, trusted, drawn.cold.ks[name], drawn.round.done)
-        self.plan = plan._replace(log_k_weights=new.log_weights, tour=KGoal(0, 0))  # type: ignore[arg-type]
+        self.rota = rota._replace(log_k_weights=new.log_weights, goal=KGoal(0, 0))  # type: ignore[arg-type]
         if new.balanced.all():
             return
         goals = k_weights.goals(new.balanced, drawn.populations)
-        self.plan = self.plan._replace(tour=KGoal(goals, drawn.round.done // 3))  # type: ignore[arg-type]
+        self.rota = self.rota._replace(goal=KGoal(goals, drawn.round.done // 3))  # type: ignore[arg-type]
         if fewer is not None and self.flat is not None:
             held = self.layout.point(self.flat.position, (drawn.populations,))
             ks, rows = fewer.ks[name], np.clip(goals - fewer.ks[name][0], 0, None)
@@ -333,8 +338,8 @@ class _Learner:
             self.flat = Chain(self.layout.position(point), self.flat.log_likelihood)
 
     def _share_out_effort(self) -> None:
-        drawn, layout, experience = self.drawn, self.layout, self.drawn.experience
-        tallies = experience.tallies.sum(axis=0)
+        drawn, layout, notes = self.drawn, self.layout, self.drawn.notes
+        tallies = notes.tallies.sum(axis=0)
         if (cost := self.findings.get("_cost_of_shared")) is None:
             position = layout.position(drawn.state_of(0))
             holds = layout.shared.size and layout.blocks and not layout.costly
@@ -346,17 +351,15 @@ class _Learner:
             *(effort.shares_of_a_turn(layout, own, self.sweep.repertoire, cost) for own in served),
             strict=True,
         )
-        drifted = (
-            drawn.round.done > 100 and experience.drifts.mean() > _MOST_DRIFTS * drawn.round.sweeps
+        drifted = drawn.round.done > 100 and notes.drifts.mean() > _MOST_DRIFTS * drawn.round.sweeps
+        self.shapes = self.shapes._replace(
+            patterns=np.array(patterns), rates=np.array(rates), resums=self.shapes.resums or drifted
         )
-        self.guides = self.guides._replace(
-            patterns=np.array(patterns), rates=np.array(rates), resums=self.guides.resums or drifted
-        )
-        if self.sweep.paced and self.sweep.rests and drawn.round.sweeps >= 2 * _FIRST_LESSON:
-            jumps = experience.squared_jumps.mean(axis=0) / drawn.round.sweeps
+        if self.sweep.paced and self.sweep.rests and drawn.round.sweeps >= 2 * _FIRST_LEARNT_FROM:
+            jumps = notes.squared_jumps.mean(axis=0) / drawn.round.sweeps
             is_scouted = joint.is_whole(layout) and Joint.of(layout).modes > 1
             searched = any(_is_searched(block) or is_scouted for block in layout.blocks)
             period = effort.hot_period(
-                int(self.plan.hot_period), self._summaries, jumps, drawn.round, searched
+                int(self.rota.hot_period), self._summaries, jumps, drawn.round, searched
             )
-            self.plan = self.plan._replace(hot_period=period)
+            self.rota = self.rota._replace(hot_period=period)

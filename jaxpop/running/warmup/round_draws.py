@@ -16,12 +16,14 @@ _MOST_DRAWS = 4096
 
 
 class RoundDraws:
-    def __init__(self, model: Model, layout: Layout, memory: SweepState, finished: Round) -> None:
+    def __init__(
+        self, model: Model, layout: Layout, sweep_state: SweepState, finished: Round
+    ) -> None:
         self.model, self.layout, self.round = model, layout, finished
-        self.experience: Any = memory.experience
-        self.generator, self.populations = finished.generator, len(memory.plan.stride)
-        self.kept = kept = np.flatnonzero(~np.isnan(self.experience.log_likelihoods[0, :, 0]))
-        chains = 1 + (memory.flat is not None)
+        self.notes: Any = sweep_state.notes
+        self.generator, self.populations = finished.generator, len(sweep_state.rota.stride)
+        self.kept = kept = np.flatnonzero(~np.isnan(self.notes.log_likelihoods[0, :, 0]))
+        chains = 1 + (sweep_state.flat is not None)
 
         def pooled(leaf: np.ndarray) -> np.ndarray:
             leaf = leaf[:, kept, :chains]
@@ -29,10 +31,10 @@ class RoundDraws:
             return rows[:: 1 + 2 * (len(rows) // (2 * _MOST_DRAWS))]
 
         # Of the cold and the flat chains, [draws, ...].
-        self.draws: Any = jax.tree.map(pooled, self.experience.draws)
+        self.draws: Any = jax.tree.map(pooled, self.notes.draws)
         # Of the cold chains, [populations, draws, ...].
         self.cold, self.cold_log_likelihoods = jax.tree.map(
-            lambda leaf: leaf[:, kept, 0], (self.experience.draws, self.experience.log_likelihoods)
+            lambda leaf: leaf[:, kept, 0], (self.notes.draws, self.notes.log_likelihoods)
         )
 
     def _penalised(self, each_number: float) -> np.ndarray:

@@ -24,7 +24,7 @@ _EVEN_SHARES = 2.0
 # After this many sweeps, a warm-up of no set length stops waiting for an even ladder.
 _PATIENCE = 2400
 # Shorter rounds show little but the starts.
-_SHORTEST_LESSON = 30
+_LEAST_TO_LEARN_FROM = 30
 
 
 def first_progress(kernel: Kernel, ladders: list[Ladder], settings: Settings) -> Progress:
@@ -43,9 +43,9 @@ def worth_tuning_on(progress: Progress, sweeps: int) -> bool:
     return 2 * sweeps >= progress.warmup
 
 
-def lessons(kernel: Kernel, run: Run) -> dict[str, PyTree]:
+def learnt_tunings(kernel: Kernel, run: Run) -> dict[str, PyTree]:
     """By name, the tuning of each move that learns from a round's draws."""
-    if not kernel.learners or run.sweeps < _SHORTEST_LESSON:
+    if not kernel.learners or run.sweeps < _LEAST_TO_LEARN_FROM:
         return {}
     # Of a simulated-tempering chain's draws, those on the coldest rung that any reached.
     levels = np.zeros((len(run.round_trips), len(run.draw_sweeps)))
@@ -85,7 +85,7 @@ def revise(
     if (
         len(runs) == 1
         and revisions[0].wants_rungs
-        and revised.tuning.keys() == {reviser.memory_name}
+        and revised.tuning.keys() == {reviser.tuning_name}
     ):
         progress.ladders[0], revised = _lengthened(progress.ladders[0], runs[0], reviser, revised)
     apart = any(revision.apart for revision in revisions)
@@ -107,10 +107,10 @@ def _lengthened(
     longer = respaced(measured, run.log_likelihood, ladder.inverse_temperatures[-1], count)
     old, new = (np.array(each.inverse_temperatures) for each in (run.ladder, longer))
     order = np.abs(new[:, None] - old).argmin(axis=1)
-    own = reviser.on_rungs(states.tuning[reviser.memory_name], order)
+    own = reviser.on_rungs(states.tuning[reviser.tuning_name], order)
     by_rung = states.chains, states.rungs, states.last_end
     chains, rungs, last_end = jax.tree.map(lambda leaf: leaf[:, order], by_rung)
-    tuning = {reviser.memory_name: own}
+    tuning = {reviser.tuning_name: own}
     return longer, states._replace(chains=chains, rungs=rungs, last_end=last_end, tuning=tuning)
 
 

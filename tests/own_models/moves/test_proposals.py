@@ -1,4 +1,4 @@
-"""Each kind of proposal alone, with arbitrary guides, on tempered and constrained chains."""
+"""Each kind of proposal alone, with arbitrary shapes, on tempered and constrained chains."""
 
 from dataclasses import dataclass, replace
 
@@ -80,7 +80,7 @@ def arbitrary_whole_states(rng):
     return WholeStates(Normals.of(means, factors), jnp.log(weights), 0)
 
 
-def arbitrary_guides(layout):
+def arbitrary_shapes(layout):
     rng, joint = np.random.default_rng(0), Joint.of(layout)
 
     def normals(coordinates, live_sizes):
@@ -109,7 +109,7 @@ def arbitrary_guides(layout):
     )
     log_weights = np.full((4, joint.modes), -np.inf)
     log_weights[:, :3] = np.log(rng.dirichlet(np.full(3, 2), 4))
-    guides = ProposalShapes(
+    shapes = ProposalShapes(
         clusters={"k": clusters},
         joint=Modes(by_mode, log_weights),
         shared_means=np.array([[0.5, 0], [0.0, 0.1], [-0.3, 0], [0.2, -0.1]]),
@@ -121,7 +121,7 @@ def arbitrary_guides(layout):
         resums=False,
         whole=arbitrary_whole_states(rng),
     )
-    return jax.tree.map(jnp.asarray, guides)
+    return jax.tree.map(jnp.asarray, shapes)
 
 
 @dataclass(frozen=True)
@@ -132,8 +132,8 @@ class Turn(ChainMove):
     def step(self, key, chain, model, rung, tuning):
         scales = first_scales(model, self.layout)
         scales = scales._replace(log_lengths={"k": jnp.log(jnp.array([0.3, 0.08, 0.3]))})
-        guides, pattern = arbitrary_guides(self.layout), jnp.full(STEPS, model.kind)
-        chain, steps, _ = take_turn(key, chain, model, self.layout, rung, guides, scales, pattern)
+        shapes, pattern = arbitrary_shapes(self.layout), jnp.full(STEPS, model.kind)
+        chain, steps, _ = take_turn(key, chain, model, self.layout, rung, shapes, scales, pattern)
         return chain, {
             "turn": Tally(steps.proposed.sum(), steps.accepted.sum(), steps.invalid.sum())
         }

@@ -7,7 +7,7 @@ from jax import Array
 from jaxpop.core.state import take
 from jaxpop.moves.direction import direction_from
 from jaxpop.moves.guided.proposals.protocol import (
-    Proposal,
+    ProposedChange,
     Randomness,
     Setting,
     State,
@@ -24,7 +24,7 @@ REPLACES, JUMPS, JUMPS_WITH_SHARED = range(3)
 
 def prior_birth(
     block: BlockLayout, setting: Setting, state: State, random: Randomness, _: Array
-) -> Proposal:
+) -> ProposedChange:
     """A newborn from its prior, or a uniform death: ratio = 1 / q(newborn) (Green 1995)."""
     name, coordinates, model, point = block.name, block.coordinates, setting.model, state.point
     k, rows = point.ks[name], point.rows[name]
@@ -51,7 +51,7 @@ def prior_birth(
 
 def learnt_birth(
     block: BlockLayout, setting: Setting, state: State, random: Randomness, variant: Array
-) -> Proposal:
+) -> ProposedChange:
     """A newborn from the learnt clusters, a death by the clusters' weights, or both at once.
 
     For a birth, ratio = (k + 1) × P(the newborn is picked to die) / q(newborn). Replacing a
@@ -59,7 +59,7 @@ def learnt_birth(
     relative to their mean and scale at each k, as a noise level must when a strong signal leaves.
     """
     name, coordinates, point = block.name, block.coordinates, state.point
-    guides, clusters = setting.guides, setting.guides.clusters[name]
+    shapes, clusters = setting.shapes, setting.shapes.clusters[name]
     k, jumps = point.ks[name], variant != REPLACES
     direction = direction_from(random.uniforms[0], k, *setting.ranges[name])
     adds, removes = ~jumps | direction.up, ~jumps | ~direction.up
@@ -94,7 +94,7 @@ def learnt_birth(
     moved = point.with_rows(name, edited(point.rows[name], slot, new, removes, adds), new_k)
     jacobian = back_less_there(coordinates.log_slopes(both).sum(axis=1))
     if setting.layout.shared.size and block == setting.layout.blocks[0]:
-        means, scales = take((guides.shared_means, guides.shared_scales), jnp.stack([k, new_k]))
+        means, scales = take((shapes.shared_means, shapes.shared_scales), jnp.stack([k, new_k]))
         # Early scales rest on few draws. The way back has the inverse of this.
         ratios = jnp.clip(scales[1] / scales[0], 1 / 3, 3)
         carried = means[1] + ratios * (point.shared - means[0])

@@ -34,7 +34,7 @@ class Setting(NamedTuple):
     layout: Layout
     sums: HoldingSums
     rung: Rung
-    guides: ProposalShapes
+    shapes: ProposalShapes
     scales: Scales
     ranges: dict[str, tuple[Array, Array]]  # of each block's k
 
@@ -56,7 +56,7 @@ class Randomness(NamedTuple):
     stretch: Array  # []: turns a normal draw into a t's
 
 
-class Proposal(NamedTuple):
+class ProposedChange(NamedTuple):
     point: Point
     clusters: dict[str, Array]
     log_ratio: Array  # all but the likelihood's term and the prior's
@@ -87,7 +87,7 @@ def proposal(
     walked: ArrayLike = -1,
     notes: Sequence[Array] = (),
     **terms: ArrayLike,
-) -> Proposal:
+) -> ProposedChange:
     """Fills in what a proposal leaves out. `changed` holds pairs of a sign and a component."""
     width = widest(setting.layout)
 
@@ -96,7 +96,7 @@ def proposal(
 
     spare = [(0, jnp.zeros(width))] * (MOST_CHANGED - len(changed))
     signs, rows = zip(*changed, *spare, strict=True)
-    return Proposal(
+    return ProposedChange(
         point=point,
         clusters={**state.clusters, **(clusters or {})},
         log_ratio=metropolis.log_ratio(terms).astype(float),

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxpop.core.state import put
 from jaxpop.moves.direction import direction_from
 from jaxpop.moves.guided.proposals.protocol import (
-    Proposal,
+    ProposedChange,
     Randomness,
     Setting,
     State,
@@ -45,7 +45,7 @@ class _Fit(NamedTuple):
 
 def refit(
     block: BlockLayout, setting: Setting, state: State, random: Randomness, jumps: Array
-) -> Proposal:
+) -> ProposedChange:
     """Add a component near a partner, remove one, or move one; then draw the partner afresh.
 
     The partner comes from the normal that a few Gauss-Newton steps reach from where it was. For a
@@ -75,7 +75,7 @@ def refit(
     partner_slot = jnp.where(removes, near, pick(partner_draw, k))
     old, partner = component(state, block, slot), component(state, block, partner_slot)
 
-    learnt = setting.guides.gaps[name]
+    learnt = setting.shapes.gaps[name]
     gap_means = jnp.stack([learnt[0], jnp.zeros(size)])
     gap_scales = jnp.stack([learnt[1], _PLAIN_GAP * lengths])
     source = (random.uniforms[3] > _LEARNT_SHARE).astype(jnp.int32)

@@ -7,7 +7,7 @@ from jaxpop.core import noise
 from jaxpop.core.state import put, take
 from jaxpop.moves.direction import direction_from
 from jaxpop.moves.guided.proposals.protocol import (
-    Proposal,
+    ProposedChange,
     Randomness,
     Setting,
     State,
@@ -28,7 +28,7 @@ _LOG_LEAST_STEP = -3.5
 
 def walk(
     block: BlockLayout | None, setting: Setting, state: State, random: Randomness, _: Array
-) -> Proposal:
+) -> ProposedChange:
     """Move one number of a component, or of the shared sites that no plate walk moves.
 
     The scale is near the adapted one, or anywhere from there to the prior's width, since sharp
@@ -74,13 +74,13 @@ def walk(
 
 def local_walk(
     block: BlockLayout, setting: Setting, state: State, random: Randomness, _: Array
-) -> Proposal:
+) -> ProposedChange:
     """Move a whole component by a Crank-Nicolson step in the shape of its own cluster.
 
     The way back is in the shape of the cluster that it arrives in:
     ratio = q(old | new) / q(new | old) (Cotter et al. 2013).
     """
-    name, coordinates, clusters = block.name, block.coordinates, setting.guides.clusters[block.name]
+    name, coordinates, clusters = block.name, block.coordinates, setting.shapes.clusters[block.name]
     slot = pick(random.uniforms[0], state.point.ks[name])
     old = component(state, block, slot)
     step = _Step(coordinates, coordinates.spreads(setting.model), setting, random)
@@ -102,7 +102,7 @@ def local_walk(
     )
 
 
-def joint_step(setting: Setting, state: State, random: Randomness, jumps: Array) -> Proposal:
+def joint_step(setting: Setting, state: State, random: Randomness, jumps: Array) -> ProposedChange:
     """A Crank-Nicolson step of all the `Joint` numbers, within the mode that they are in at this k.
 
     A fresh draw may be of any mode. With `jumps`, an ordered block's k changes by one and every
@@ -126,7 +126,7 @@ def joint_step(setting: Setting, state: State, random: Randomness, jumps: Array)
         each = block.coordinates.spreads(setting.model)
         spreads = jnp.concatenate([spreads, jnp.tile(each, block.k_max)])
     step = _Step(coordinates, spreads, setting, random, redraws=jumps > 0)
-    before, after = (take(setting.guides.joint, at) for at in (k, new_k))
+    before, after = (take(setting.shapes.joint, at) for at in (k, new_k))
     start = jnp.where(was_live, coordinates.working(old), 0.5)
     log_shares = before.log_shares(start, was_live, coordinates)
     left = pick_weighted(random.uniforms[3], jnp.exp(log_shares), joint.modes)

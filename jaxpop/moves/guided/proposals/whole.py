@@ -12,7 +12,7 @@ from jax.scipy.special import gammaln
 from jaxpop.core import noise
 from jaxpop.core.state import ranks_of, take
 from jaxpop.moves.guided.proposals.protocol import (
-    Proposal,
+    ProposedChange,
     Randomness,
     Setting,
     State,
@@ -26,14 +26,14 @@ _LOG_STEPS = (-2.3, 0.5)  # those above 0 are fresh draws
 _LOG_STAYING = -1.5
 
 
-def whole_step(setting: Setting, state: State, random: Randomness, jumps: Array) -> Proposal:
+def whole_step(setting: Setting, state: State, random: Randomness, jumps: Array) -> ProposedChange:
     """With `jumps`, a fresh draw of q, as a rule at another k. Else a Crank-Nicolson step within
     one of its normals, which is chosen by its share of q at the state.
 
     A draw that is out of order is refused, and one in order is shuffled. With W(k) the total weight
     of the jumps from k, ratio = W(k) q(old) k′! / (W(k′) q(new) k!).
     """
-    layout, point, known = setting.layout, state.point, setting.guides.whole
+    layout, point, known = setting.layout, state.point, setting.shapes.whole
     assert known is not None
     block, slots, shared = layout.blocks[0], whole_slots(layout), layout.shared.size
     k, rows, jumps = point.ks[block.name], point.rows[block.name], jumps > 0
