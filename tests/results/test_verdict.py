@@ -138,7 +138,9 @@ def test_few_effective_draws_are_a_doubt_in_a_model_with_no_k():
 def test_a_lone_population_in_a_mode_of_equal_likelihood(since):
     values = wander(np.random.default_rng(0), kept(128))
     values[17, since:] += 20
-    assert only_doubt(made({"t": values})).startswith("population 17 of 128 stayed apart")
+    run = made({"t": values})
+    assert only_doubt(run).startswith("population 17 of 128 stayed apart")
+    assert verdict.warmed_up(run) == (since > 0)
 
 
 def test_two_of_many_populations_in_a_higher_mode():

@@ -56,14 +56,14 @@ class Comparison:
         matters = self._rows.mean(axis=1).std(axis=0) > _LEAST_SPREAD
         return bool((matters & (self._r_hats > max(limit, np.sqrt(by_chance)))).any())
 
-    def strays(self) -> np.ndarray:
-        """The populations that stayed, or ended, where the others hardly go.
+    def strays(self, throughout: bool = False) -> np.ndarray:
+        """The populations that stayed where the others hardly go or, unless `throughout`, ended so.
 
         One in a hundred moves no R-hat, and may be the one that is right.
         """
         found = np.zeros(self._populations, bool)
         deviations = -ndtri(self._chance / (2 * self._populations))
-        for pieces in 1, 2, 4, 8:
+        for pieces in (1,) if throughout else (1, 2, 4, 8):
             if not (length := self.length // pieces):
                 break
             recent = self._scores[:, self.length - pieces * length :]

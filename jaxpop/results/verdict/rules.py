@@ -60,9 +60,12 @@ def r_hats(run: Run) -> dict[str, float]:
 
 
 def warmed_up(run: Run) -> bool:
-    """Whether a round of warm-up found the populations in the same places."""
+    """Whether a round of warm-up found the populations in the same places.
+
+    One that left for a rare mode during the round has forgotten its start, so none waits for it.
+    """
     inquiry = _Inquiry(run)
-    apart = inquiry.unweighed_peak() or inquiry.disagreement(_WARMED_UP_R_HAT)
+    apart = inquiry.unweighed_peak() or inquiry.disagreement(_WARMED_UP_R_HAT, throughout=True)
     return bool(inquiry.judged) and not apart
 
 
@@ -144,8 +147,9 @@ class _Inquiry:
             text = f"a standard error of p(k) is {error:.3f}, above {MAX_ERROR}"
             yield Doubt(Cause.SHORT, text, (2 * error / MAX_ERROR) ** 2)
 
-    def disagreement(self, limit: float) -> Doubt | None:
-        strays = [(each.name, found) for each in self.judged if len(found := each.strays())]
+    def disagreement(self, limit: float, throughout: bool = False) -> Doubt | None:
+        strays = [(each.name, each.strays(throughout)) for each in self.judged]
+        strays = [(name, found) for name, found in strays if len(found)]
         if differing := [each for each in self.judged if each.disagrees(limit)]:
             worst = max(differing, key=lambda each: each.r_hat)
             # Where k differs, all else will.
