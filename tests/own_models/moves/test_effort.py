@@ -13,7 +13,7 @@ import jaxpop
 from jaxpop.core.model import evaluate
 from jaxpop.core.state import take
 from jaxpop.moves.guided.held import HoldingSums
-from jaxpop.moves.guided.kinds import kinds_of, labels_of
+from jaxpop.moves.guided.kinds import extras_of, kinds_of, labels_of
 from jaxpop.moves.guided.one_chain import first_shapes
 from jaxpop.moves.guided.repertoire import repertoire_of
 from jaxpop.moves.guided.scales import first_scales
@@ -153,3 +153,25 @@ def test_a_plate_has_its_own_walk_only_if_its_numbers_share_no_term(mixing):
         labels = repertoire_of(layout, (), linear, False).present_labels(layout)
         assert ("plate walk of effect" in labels) != mixing
     assert len(layout.outside_plates) == (10 if mixing else 1)
+
+
+def products(observed):
+    """Slot j explains row j, by products whose two factors trade off along a hyperbola."""
+    with jaxpop.components("k", len(observed)) as mask:
+        factors = numpyro.sample("factors", dist.Normal(0.0, 1.0).expand([2, 2]).to_event(2))
+    means = jnp.where(mask[:, None], factors.prod(axis=-1), 0)
+    numpyro.sample("y", dist.Normal(means, 0.3), obs=observed)
+
+
+def test_an_ordered_block_has_gradients_if_it_is_large_and_as_far_as_its_normals_miss():
+    rows = np.linspace(-1, 1, 8).reshape(4, 2)
+    small, large = (discover(jaxpop.from_numpyro(products, rows[:n])) for n in (2, 4))
+    assert "hamiltonian" not in labels_of(small)
+    place = [extra.move.labels for extra in extras_of(large)].index(("hamiltonian",))
+
+    def rate(joint_walks_accepted):
+        accepted = {"joint walk": joint_walks_accepted}
+        tallies = [[[1000, accepted.get(label, 300), 0] for label in labels_of(large)]]
+        return effort.shares_of_a_turn(large, np.array(tallies))[1][place]
+
+    assert rate(100) > 4 * rate(900)
