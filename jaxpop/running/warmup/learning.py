@@ -25,6 +25,7 @@ from jaxpop.population.paper_moves import candidates_of
 from jaxpop.population.state import CROSSES, TIED, PopulationState, Revision, Round
 from jaxpop.running.warmup import effort, joint, k_weights, stages, ties
 from jaxpop.running.warmup.components import learn_clusters, learn_gap
+from jaxpop.running.warmup.progress import LEAST_TO_LEARN_FROM
 from jaxpop.running.warmup.response import baseline_response
 from jaxpop.running.warmup.round_draws import RoundDraws
 from jaxpop.running.warmup.search import batches, peaks
@@ -34,7 +35,7 @@ from jaxpop.structure.evaluation import as_stored, compile_log_densities, in_bat
 from jaxpop.structure.layout import BlockLayout, Point
 
 # Earlier rounds show little but the starts.
-_FIRST_LEARNT_FROM, _LEAST_TO_LEARN_FROM = 8, 30
+_FIRST_LEARNT_FROM = 8
 _AT_ONCE = 128
 _FEWEST_TRIALS = 100
 _SEARCH_PATIENCE = 2400  # sweeps, after which warm-up no longer waits for it
@@ -104,12 +105,8 @@ class _Learner:
 
     def __init__(self, sweep: LearningSweep, drawn: RoundDraws, states: PopulationState) -> None:
         sweep_state, self._chains = states.tuning[sweep.tuning_name], states.chains
-        self.sweep, self.drawn, self.layout, self.flat = (
-            sweep,
-            drawn,
-            sweep.layout,
-            sweep_state.flat,
-        )
+        self.sweep, self.drawn = sweep, drawn
+        self.layout, self.flat = sweep.layout, sweep_state.flat
         self.by_chain, self.apart, self.wants_rungs = sweep_state.by_chain, False, False
         self.shapes, self.rota = jax.tree.map(
             lambda leaf: leaf[0], (sweep_state.shapes, sweep_state.rota)
@@ -220,7 +217,7 @@ class _Learner:
         """Let the moves that define `learn` see the cold chains' draws."""
         extras, model = self.sweep.repertoire.extras(self.layout), self.drawn.model
         learners = [index for index, extra in enumerate(extras) if extra.move.learns]
-        if not learners or self.drawn.round.sweeps < _LEAST_TO_LEARN_FROM:
+        if not learners or self.drawn.round.sweeps < LEAST_TO_LEARN_FROM:
             return
         points = jax.tree.map(np.concatenate, self.drawn.cold)
         draws = in_batches(partial(_recorded, model), self.layout.position(points), _AT_ONCE)
@@ -262,7 +259,7 @@ class _Learner:
         if joint.is_whole(layout):
             old = shapes.joint if "additive" in self.findings else None
             chains = None
-            if self.drawn.round.sweeps >= _LEAST_TO_LEARN_FROM:
+            if self.drawn.round.sweeps >= LEAST_TO_LEARN_FROM:
                 positions = jax.tree.map(np.concatenate, self._chains.position)
                 chains = layout.point(positions, (self._chains.log_likelihood[..., 0].size,))
             modes, evidence = joint.whole_modes(self.drawn, old, chains)

@@ -10,6 +10,7 @@ from jaxpop.running.settings import LEAST_WARMUP, WARMUP_SHARE, Settings
 # The rest of warm-up lets chains and step sizes settle on the final ladder.
 _TUNING_SHARE = 0.85
 _SHORTEST_ROUND = 4
+LEAST_TO_LEARN_FROM = 30  # sweeps; shorter rounds show little but the starts
 _FIRST_CHECK = 1000
 # Times warm-up's share of `max_seconds`: draws of populations that are far apart would be wasted.
 _WHILE_APART = 2.5

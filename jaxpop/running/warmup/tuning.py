@@ -15,7 +15,7 @@ from jaxpop.running.populations import Populations
 from jaxpop.running.run import Run
 from jaxpop.running.settings import Settings
 from jaxpop.running.warmup.ladder_tuning import gap_lengths, respaced, rungs_needed, swap_rates
-from jaxpop.running.warmup.progress import Progress
+from jaxpop.running.warmup.progress import LEAST_TO_LEARN_FROM, Progress
 from jaxpop.running.warmup.pseudo_prior import flattened
 
 # Gaps whose lengths differ by this much differ by at most 0.1 in their swap rates.
@@ -23,8 +23,6 @@ _EVEN_LENGTHS = 0.18
 _EVEN_SHARES = 2.0
 # After this many sweeps, a warm-up of no set length stops waiting for an even ladder.
 _PATIENCE = 2400
-# Shorter rounds show little but the starts.
-_LEAST_TO_LEARN_FROM = 30
 
 
 def first_progress(kernel: Kernel, ladders: list[Ladder], settings: Settings) -> Progress:
@@ -45,7 +43,7 @@ def worth_tuning_on(progress: Progress, sweeps: int) -> bool:
 
 def learnt_tunings(kernel: Kernel, run: Run) -> dict[str, PyTree]:
     """By name, the tuning of each move that learns from a round's draws."""
-    if not kernel.learners or run.sweeps < _LEAST_TO_LEARN_FROM:
+    if not kernel.learners or run.sweeps < LEAST_TO_LEARN_FROM:
         return {}
     # Of a simulated-tempering chain's draws, those on the coldest rung that any reached.
     levels = np.zeros((len(run.round_trips), len(run.draw_sweeps)))
