@@ -137,14 +137,14 @@ class GuidedSweep(PopulationMove):
         return (*self.repertoire.labels(self.layout), *[_EXCHANGE] * self.flat, *between)
 
     @property
-    def tuning_name(self) -> str:
+    def memory_name(self) -> str:
         return "guided sweep"
 
     def counters(self, model: Model) -> dict[str, tuple[int, ...]]:
         return {CROSSINGS: (2, 3, self.layout.blocks[0].k_max + 1)} if self.flat else {}
 
     def audit(self, model: Model, states: PopulationState) -> Mismatch | None:
-        return shortcuts.mismatch(model, self.layout, states, states.tuning[self.tuning_name].flat)
+        return shortcuts.mismatch(model, self.layout, states, states.tuning[self.memory_name].flat)
 
     def without(self, shortcut: str, model: Model) -> "GuidedSweep":
         return replace(self, layout=shortcuts.without(self.layout, shortcut))
@@ -182,7 +182,7 @@ class GuidedSweep(PopulationMove):
     def step(
         self, key: Array, state: PopulationState, model: Model
     ) -> tuple[PopulationState, dict[str, Any]]:
-        sweep_state: SweepState = state.tuning[self.tuning_name]
+        sweep_state: SweepState = state.tuning[self.memory_name]
         rota, size, layout = sweep_state.rota, state.size, self.layout
         turn_key, exchange_key = noise.split(key)
         into_round = batch_max(state.sweep - rota.round_start)
@@ -241,7 +241,7 @@ class GuidedSweep(PopulationMove):
             )
             sweep_state = sweep_state._replace(notes=notes._replace(trials=notes.trials + trials))
             tallies |= crossed
-        return state._replace(tuning={**state.tuning, self.tuning_name: sweep_state}), tallies
+        return state._replace(tuning={**state.tuning, self.memory_name: sweep_state}), tallies
 
     def _between_chains(
         self, key: Array, model: Model, state: PopulationState, rota: ChainRota

@@ -62,7 +62,7 @@ class PopulationKernel:
         tuning = jax.vmap(self._initial_tuning)(chains.position)
         for move in self._population_moves:
             if (own := move.initial_tuning(self.model, chains)) is not None:
-                tuning[move.tuning_name] = own
+                tuning[move.memory_name] = own
         return PopulationState(
             chains=chains,
             rungs=rungs,
@@ -97,7 +97,7 @@ class PopulationKernel:
     @property
     def auditors(self) -> dict[str, PopulationMove]:
         """The moves that take shortcuts and can check them, by name."""
-        return {move.tuning_name: move for move in self._population_moves if move.audits}
+        return {move.memory_name: move for move in self._population_moves if move.audits}
 
     def without(self, auditor: str, shortcut: str) -> "PopulationKernel":
         old = self.auditors[auditor]

@@ -111,7 +111,7 @@ class LocalSweep(PopulationMove):
     def step(
         self, key: Array, state: PopulationState, model: Model
     ) -> tuple[PopulationState, Tallies]:
-        tunings, of_data = state.tuning[self.tuning_name]
+        tunings, of_data = state.tuning[self.memory_name]
         sweep, adapting = batch_max(state.sweep), batch_max(state.adapting)
         advance = partial(self._advance, model, batch_first(of_data), sweep, adapting)
         members = noise.split(key, state.size), state.chains, state.rungs, tunings
@@ -123,17 +123,17 @@ class LocalSweep(PopulationMove):
         else:
             moved = over_chains(advance, *members)
         chains, tunings, tallies = moved
-        tuning = state.tuning | {self.tuning_name: (tunings, of_data)}
+        tuning = state.tuning | {self.memory_name: (tunings, of_data)}
         return state._replace(chains=chains, tuning=tuning), tallies
 
     def revise(self, model: Model, states: PopulationState, finished: Round) -> Revision:
         layout = self.layout
         if layout.guided and states.chains.position.shared:
-            tunings, old = states.tuning[self.tuning_name]
+            tunings, old = states.tuning[self.memory_name]
             first = jax.tree.map(lambda leaf: leaf[0, 0], states.chains.position)
             new = jax.device_get(_of_data_alone(layout, model, first))
             new = jax.tree.map(lambda a, b: np.broadcast_to(a, b.shape), new, old)
-            states = states._replace(tuning=states.tuning | {self.tuning_name: (tunings, new)})
+            states = states._replace(tuning=states.tuning | {self.memory_name: (tunings, new)})
         shapes = layout.coordinates.shapes
         numbers = [[site, index] for site, shape in shapes for index in range(math.prod(shape))]
         field = {

@@ -80,11 +80,11 @@ class PopulationMove(ABC):
     ) -> tuple[PopulationState, Tallies]: ...
 
     def initial_tuning(self, model: Model, chains: Chain) -> PyTree:
-        """What the move keeps in `state.tuning`, under `tuning_name`; None if nothing."""
+        """What the move keeps in `state.tuning`, under `memory_name`; None if nothing."""
         return None
 
     @property
-    def tuning_name(self) -> str:
+    def memory_name(self) -> str:
         return self.labels[0]
 
     def default_ladder(self, model: Model) -> Ladder | None:

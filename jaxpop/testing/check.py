@@ -181,7 +181,7 @@ def _advance(
         state = kernel.state_of(chains, rungs)._replace(adapting=jnp.bool_(False))
         tuning = {**state.tuning, **learnt}
         if (reviser := kernel.reviser) is not None:
-            name = reviser.tuning_name
+            name = reviser.memory_name
             tuning[name] = reviser.frozen_for_check(learnt[name], state.tuning[name])
         state = state._replace(sweep=first_sweep, tuning=tuning)
         state, tallies = lax.fori_loop(0, steps, sweep, (state, kernel.empty_info(2).tallies))

@@ -35,7 +35,7 @@ def rehearsed(
         generator, rates = np.random.default_rng(0), np.full(len(rungs.free) - 1, 0.5)
         finished = Round(_SWEEPS, _SWEEPS, False, rates, 0, generator, {})
         revised = reviser.revise(model, states, finished).states
-        learnt[reviser.tuning_name] = revised.tuning[reviser.tuning_name]
+        learnt[reviser.memory_name] = revised.tuning[reviser.memory_name]
     like = {name: states.tuning[name] for name in learnt}
     return kernel, jax.tree.map(lambda new, old: np.asarray(new[0], old.dtype), learnt, like)
 

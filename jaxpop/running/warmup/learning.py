@@ -56,7 +56,7 @@ class LearningSweep(GuidedSweep):
             baseline_response(model, self.layout, Point(*blank))
 
     def revise(self, model: Model, states: PopulationState, finished: Round) -> Revision:
-        sweep_state: SweepState = states.tuning[self.tuning_name]
+        sweep_state: SweepState = states.tuning[self.memory_name]
         learner = _Learner(self, RoundDraws(model, self.layout, sweep_state, finished), states)
         if finished.last:
             learner.finish()
@@ -73,7 +73,7 @@ class LearningSweep(GuidedSweep):
             learner.findings["log_k_weights"] = [w if w > -np.inf else None for w in weights]
         blank = jax.tree.map(np.zeros_like, sweep_state.notes)
         blank = blank._replace(log_likelihoods=blank.log_likelihoods + np.nan)
-        tuning = {self.tuning_name: SweepState(shapes, rota, learner.by_chain, learner.flat, blank)}
+        tuning = {self.memory_name: SweepState(shapes, rota, learner.by_chain, learner.flat, blank)}
         revised = states._replace(tuning=states.tuning | tuning)
         # Without a block, hot rungs rest only on an impassable ladder, which tuning may mend.
         rests = bool(self.layout.blocks) and int(learner.rota.hot_period) >= effort.LONGEST_PERIOD
@@ -104,7 +104,7 @@ class _Learner:
     """Findings whose names start with "_" are kept only from one round to the next."""
 
     def __init__(self, sweep: LearningSweep, drawn: RoundDraws, states: PopulationState) -> None:
-        sweep_state, self._chains = states.tuning[sweep.tuning_name], states.chains
+        sweep_state, self._chains = states.tuning[sweep.memory_name], states.chains
         self.sweep, self.drawn = sweep, drawn
         self.layout, self.flat = sweep.layout, sweep_state.flat
         self.by_chain, self.apart, self.wants_rungs = sweep_state.by_chain, False, False

@@ -83,7 +83,7 @@ def revise(
     if (
         len(runs) == 1
         and revisions[0].wants_rungs
-        and revised.tuning.keys() == {reviser.tuning_name}
+        and revised.tuning.keys() == {reviser.memory_name}
     ):
         progress.ladders[0], revised = _lengthened(progress.ladders[0], runs[0], reviser, revised)
     apart = any(revision.apart for revision in revisions)
@@ -105,10 +105,10 @@ def _lengthened(
     longer = respaced(measured, run.log_likelihood, ladder.inverse_temperatures[-1], count)
     old, new = (np.array(each.inverse_temperatures) for each in (run.ladder, longer))
     order = np.abs(new[:, None] - old).argmin(axis=1)
-    own = reviser.on_rungs(states.tuning[reviser.tuning_name], order)
+    own = reviser.on_rungs(states.tuning[reviser.memory_name], order)
     by_rung = states.chains, states.rungs, states.last_end
     chains, rungs, last_end = jax.tree.map(lambda leaf: leaf[:, order], by_rung)
-    tuning = {reviser.tuning_name: own}
+    tuning = {reviser.memory_name: own}
     return longer, states._replace(chains=chains, rungs=rungs, last_end=last_end, tuning=tuning)
 
 
