@@ -14,17 +14,17 @@ import numpy as np
 from jaxpop.caches.compiled import kept_on_disk
 from jaxpop.core.compiling import jit
 from jaxpop.core.model import Model
-from jaxpop.core.state import Chain, Position
+from jaxpop.core.state import Position
 from jaxpop.moves.guided.held import HoldingSums
 from jaxpop.moves.guided.kinds import steps_of
 from jaxpop.moves.guided.round_notes import KEPT_DRAWS, summaries
 from jaxpop.moves.guided.shapes import Joint
-from jaxpop.population.flat_chain import KGoal
-from jaxpop.population.guided import ASIDE, GuidedSweep, SweepState
+from jaxpop.population.guided import GuidedSweep, SweepState
 from jaxpop.population.paper_moves import candidates_of
 from jaxpop.population.state import CROSSES, TIED, PopulationState, Revision, Round
 from jaxpop.running.warmup import effort, joint, k_weights, stages, ties
 from jaxpop.running.warmup.components import learn_clusters, learn_gap
+from jaxpop.running.warmup.flat_steering import FlatSteering
 from jaxpop.running.warmup.progress import LEAST_TO_LEARN_FROM
 from jaxpop.running.warmup.response import baseline_response
 from jaxpop.running.warmup.round_draws import RoundDraws
@@ -40,7 +40,6 @@ _AT_ONCE = 128
 _FEWEST_TRIALS = 100
 _SEARCH_PATIENCE = 2400  # sweeps, after which warm-up no longer waits for it
 _MOST_DRIFTS = 0.01
-_SELDOM_FLAT, _OFTEN_FLAT = 8, 4
 
 
 @dataclass(frozen=True)
@@ -63,9 +62,10 @@ class LearningSweep(GuidedSweep):
         elif finished.done >= _FIRST_LEARNT_FROM:
             learner.learn()
         stride = -(-finished.done // KEPT_DRAWS)
+        rota = learner.rota._replace(round_start=finished.done, stride=stride)
         shapes, rota = jax.tree.map(
             lambda new, old: np.broadcast_to(new, old.shape),
-            (learner.shapes, learner.rota._replace(round_start=finished.done, stride=stride)),
+            (learner.shapes, learner.flat.applied_to(rota)),
             (sweep_state.shapes, sweep_state.rota),
         )
         if self.flat:
@@ -73,8 +73,8 @@ class LearningSweep(GuidedSweep):
             learner.findings["log_k_weights"] = [w if w > -np.inf else None for w in weights]
         blank = jax.tree.map(np.zeros_like, sweep_state.notes)
         blank = blank._replace(log_likelihoods=blank.log_likelihoods + np.nan)
-        tuning = {self.memory_name: SweepState(shapes, rota, learner.by_chain, learner.flat, blank)}
-        revised = states._replace(tuning=states.tuning | tuning)
+        learnt = SweepState(shapes, rota, learner.by_chain, learner.flat.chain, blank)
+        revised = states._replace(tuning=states.tuning | {self.memory_name: learnt})
         # Without a block, hot rungs rest only on an impassable ladder, which tuning may mend.
         rests = bool(self.layout.blocks) and int(learner.rota.hot_period) >= effort.LONGEST_PERIOD
         return Revision(
@@ -105,18 +105,18 @@ class _Learner:
 
     def __init__(self, sweep: LearningSweep, drawn: RoundDraws, states: PopulationState) -> None:
         sweep_state, self._chains = states.tuning[sweep.memory_name], states.chains
-        self.sweep, self.drawn = sweep, drawn
-        self.layout, self.flat = sweep.layout, sweep_state.flat
+        self.sweep, self.drawn, self.layout = sweep, drawn, sweep.layout
         self.by_chain, self.apart, self.wants_rungs = sweep_state.by_chain, False, False
         self.shapes, self.rota = jax.tree.map(
             lambda leaf: leaf[0], (sweep_state.shapes, sweep_state.rota)
         )
+        self.flat = FlatSteering(drawn, self.rota, sweep_state.flat)
         self.findings, self.settled = dict(drawn.round.findings), True
 
     def learn(self) -> None:
         drawn, layout = self.drawn, self.layout
         self._grow()
-        draws, fewer = drawn.draws, self._eliminated()
+        draws, fewer = drawn.draws, self.flat.eliminated(self.findings)
         if fewer is not None:
             draws = jax.tree.map(lambda a, b: np.concatenate([a, b, b]), draws, fewer[0])
         clusters = {block.name: self._clusters(block, draws) for block in layout.blocks}
@@ -136,12 +136,8 @@ class _Learner:
         guesses = self._learn_joint()
         if fewer is not None:
             guesses = k_weights.laplace_guesses(layout, clusters[layout.blocks[0].name], *fewer)
-        if self.sweep.flat and self._is_a_crowd(layout.blocks[0]):
-            self._set_flat_aside()
-        elif self.rota.flat_period == ASIDE:
-            self._descend()
-        elif self.sweep.flat:
-            self._reweight(guesses, None if fewer is None else fewer[0])
+        states = None if fewer is None else fewer[0]
+        self.settled &= self.flat.steer(self.findings, self._chains, guesses, states)
         self._share_out_effort()
         self._teach_moves()
         self.findings["additive"] = list(layout.additive)
@@ -156,15 +152,7 @@ class _Learner:
         self.findings["unfinished_searches"] = {
             name: known["candidates"] for name, known in searches.items() if not known["thorough"]
         }
-        if self.sweep.flat and not self._is_a_crowd(layout.blocks[0]):
-            if len(drawn.kept) and self.rota.flat_period == 1:
-                freed = k_weights.without_traps(
-                    self.rota.log_k_weights, self._jumps(), self._commonest()
-                )
-                self.rota = self.rota._replace(log_k_weights=freed)
-            visited = np.unique(drawn.cold.ks[layout.blocks[0].name])
-            everywhere = len(visited) == np.isfinite(self.rota.log_k_weights).sum()
-            self.rota = self.rota._replace(flat_period=_SELDOM_FLAT if everywhere else _OFTEN_FLAT)
+        self.flat.finish()
         if self.sweep.paced:
             self.findings["hot_period"] = int(self.rota.hot_period)
         if self.sweep.crosses:
@@ -196,23 +184,6 @@ class _Learner:
         if may_tie and stages.worth_a_look(self._summaries, drawn.round) and ties.are_tied(drawn):
             self.findings[TIED], self.settled, self.sweep = True, False, replace(sweep, tied=True)
 
-    def _set_flat_aside(self) -> None:
-        """It then follows the cold chain. A crowd's stays so: a round has too few jumps to weigh so
-        many k's, and under wrong weights its long drift would push the cold chain the other way.
-        """
-        table = np.asarray(self.drawn.model.log_k_priors[self.layout.blocks[0].name], float)
-        self.rota = self.rota._replace(flat_period=ASIDE, log_k_weights=table, goal=KGoal(0, 0))  # type: ignore[arg-type]
-        self.flat = jax.tree.map(lambda leaf: leaf[:, 0], self._chains)
-
-    def _descend(self) -> None:
-        """Only the cold chains pay for the way down. Each keeps its own population's lineage."""
-        drawn, self.settled = self.drawn, False
-        if self.flat is not None:
-            self._set_flat_aside()
-        if not drawn.improves_on(self.findings.get("_descended")):
-            self.rota = self.rota._replace(flat_period=1)
-        self.findings["_descended"] = drawn.level
-
     def _teach_moves(self) -> None:
         """Let the moves that define `learn` see the cold chains' draws."""
         extras, model = self.sweep.repertoire.extras(self.layout), self.drawn.model
@@ -230,16 +201,13 @@ class _Learner:
             )
         self.by_chain = self.by_chain._replace(extras=tuple(tunings))
 
-    def _is_a_crowd(self, block: BlockLayout) -> bool:
-        return effort.is_a_crowd(self.layout, block, self.drawn.notes.tallies[:, 0].sum(axis=0))
-
     def _clusters(self, block: BlockLayout, draws: Any) -> Any:
         drawn, name, known = self.drawn, block.name, None
         hinted: Any = hinted_rows(drawn.model, name, getattr(drawn.model, "births", None))
         if hinted is not None:
             hinted = block.coordinates.flat(hinted, (-1,)).astype(float)
         searches = self.findings.get("_searches", {})
-        if self._is_a_crowd(block):
+        if drawn.is_a_crowd(block):
             self.findings["_searches"] = {own: searches[own] for own in searches if own != name}
         elif _is_searched(block):
             known = peaks.searched(drawn, block, searches.get(name), hinted)
@@ -272,67 +240,6 @@ class _Learner:
             shapes = shapes._replace(shared_means=means, shared_scales=scales)
         self.shapes = shapes
         return np.diff([evidence.get(k, [np.nan])[0] for k in range(count)])
-
-    def _eliminated(self) -> tuple[Any, np.ndarray] | None:
-        """Good states for the k's below the posterior's, while the weights there are rough."""
-        drawn, layout = self.drawn, self.layout
-        if self.rota.flat_period == ASIDE:
-            return None
-        if not self.sweep.flat or not layout.blocks[0].exchangeable:
-            return None
-        if self._is_a_crowd(layout.blocks[0]):
-            return None
-        best = drawn.state_of(int(drawn.scores.argmax()))
-        k, least = (
-            int(best.ks[layout.blocks[0].name]),
-            np.isfinite(self.rota.log_k_weights).argmax(),
-        )
-        balanced = self.findings.get("_balanced")
-        if k <= least or 2 * k > drawn.budget(layout.arithmetic):
-            return None
-        if balanced and all(balanced[:k]) and not drawn.improves_on(self.findings["_level"]):
-            return None
-        return k_weights.eliminated(drawn.model, layout, best, int(least))
-
-    def _jumps(self) -> np.ndarray:
-        """[3, steps] of the flat chains, but for the time that they took to reach their goals."""
-        kept, rota = self.drawn.kept, self.rota
-        slots = (
-            kept[kept * rota.stride >= rota.goal.sweeps / 2] if not self.drawn.round.last else kept
-        )
-        return np.moveaxis(self.drawn.notes.jumps[:, slots], 2, 0).reshape(3, -1).astype(float)
-
-    def _commonest(self) -> int:
-        return int(np.bincount(self.drawn.cold.ks[self.layout.blocks[0].name][:, -1]).argmax())
-
-    def _reweight(self, guesses: np.ndarray, fewer: Any) -> None:
-        drawn, rota, name = self.drawn, self.rota, self.layout.blocks[0].name
-        jumps = self._jumps()
-        trusted = np.array(self.findings.get("_measured", [False] * len(guesses)))
-        if drawn.improves_on(self.findings.get("_level")):
-            # What was measured belongs to worse states than are known now.
-            trusted[:], jumps = False, jumps[:, :0]
-        new = k_weights.reweighted(rota.log_k_weights, jumps, guesses, trusted, self._commonest())
-        self.findings["_measured"] = (new.measured | trusted).tolist()
-        self.findings["_balanced"] = new.balanced.tolist()
-        self.findings["_level"] = max(drawn.level, self.findings.get("_level", -np.inf))
-        self.settled &= k_weights.good_enough(new, trusted, drawn.cold.ks[name], drawn.round.done)
-        self.rota = rota._replace(log_k_weights=new.log_weights, goal=KGoal(0, 0))  # type: ignore[arg-type]
-        if new.balanced.all():
-            return
-        goals = k_weights.goals(new.balanced, drawn.populations)
-        self.rota = self.rota._replace(goal=KGoal(goals, drawn.round.done // 3))  # type: ignore[arg-type]
-        if fewer is not None and self.flat is not None:
-            held = self.layout.point(self.flat.position, (drawn.populations,))
-            ks, rows = fewer.ks[name], np.clip(goals - fewer.ks[name][0], 0, None)
-            placed = (goals < ks[-1]) | (held.ks[name] < ks[-1])
-            point = jax.tree.map(
-                lambda new, old: np.where(placed, new[np.minimum(rows, len(ks) - 1)].T, old.T).T,
-                fewer,
-                held,
-            )
-            # Its turn starts by working out its log-likelihood.
-            self.flat = Chain(self.layout.position(point), self.flat.log_likelihood)
 
     def _share_out_effort(self) -> None:
         drawn, layout, notes = self.drawn, self.layout, self.drawn.notes

@@ -10,7 +10,8 @@ from jaxpop.core.model import Model
 from jaxpop.moves.guided.kinds import STEP_OVERHEAD, steps_of
 from jaxpop.population.guided import SweepState
 from jaxpop.population.state import Round
-from jaxpop.structure.layout import Layout
+from jaxpop.running.warmup import effort
+from jaxpop.structure.layout import BlockLayout, Layout
 
 _MOST_DRAWS = 4096
 
@@ -55,6 +56,9 @@ class RoundDraws:
         layout = self.layout
         numbers = sum(b.coordinates.size * self.cold.ks[b.name].mean() for b in layout.blocks)
         return level is None or self.level > level + 3 + math.sqrt(numbers + layout.shared.size)
+
+    def is_a_crowd(self, block: BlockLayout) -> bool:
+        return effort.is_a_crowd(self.layout, block, self.notes.tallies[:, 0].sum(axis=0))
 
     def state_of(self, population: int) -> Any:
         return jax.tree.map(lambda leaf: leaf[population, -1], self.cold)
